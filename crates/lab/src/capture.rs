@@ -1,0 +1,118 @@
+//! Records several links into one pcap file, in order of time.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow};
+
+use crate::tap::MAX_FRAME;
+use crate::{End, Frame, Tap, janitor, sys};
+
+/// How long a frame waits for earlier ones that another CPU has yet to queue.
+const REORDER_WINDOW: Duration = Duration::from_millis(50);
+
+/// The most frames taken from one link before the others get their turn.
+const BATCH: usize = 4096;
+
+/// What a finished [`Capture`] recorded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// Frames in the file.
+    pub frames: u64,
+    /// Frames that came faster than they could be written.
+    pub dropped: u64,
+}
+
+/// A running capture. Dropping it completes the file.
+#[derive(Debug)]
+pub struct Capture {
+    stop: Arc<AtomicBool>,
+    recorder: Option<JoinHandle<io::Result<Summary>>>,
+}
+
+impl Capture {
+    /// Starts to record both directions of each link. Name the end of a wire that has no XDP program.
+    pub fn start(path: impl AsRef<Path>, links: &[End]) -> Result<Self> {
+        let taps = links.iter().map(|(host, name)| Tap::open(host, name)).collect::<Result<Vec<_>>>()?;
+        let path = path.as_ref();
+        let mut file = File::create(path).with_context(|| format!("cannot create {}", path.display()))?;
+        // Microsecond pcap, version 2.4, Ethernet.
+        let header: [u32; 6] = [0xa1b2_c3d4, 0x0004_0002, 0, 0, MAX_FRAME as u32 + 4, 1];
+        file.write_all(header.map(u32::to_le_bytes).as_flattened())?;
+        let stop = Arc::new(AtomicBool::new(false));
+        let stopped = stop.clone();
+        let recorder = thread::Builder::new().name("capture".into()).spawn(move || record(&taps, file, &stopped))?;
+        Ok(Self { stop, recorder: Some(recorder) })
+    }
+
+    /// Writes out what has crossed the links so far, and stops.
+    pub fn finish(mut self) -> Result<Summary> {
+        self.join()
+    }
+
+    fn join(&mut self) -> Result<Summary> {
+        self.stop.store(true, Ordering::Relaxed);
+        let recorder = self.recorder.take().context("the capture has finished already")?;
+        recorder.join().map_err(|_| anyhow!("the capture thread panicked"))?.context("cannot write the capture")
+    }
+}
+
+impl Drop for Capture {
+    fn drop(&mut self) {
+        // Whoever cares about the outcome calls `finish`.
+        let _ = self.join();
+    }
+}
+
+fn now() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+fn record(taps: &[Tap], mut file: File, stop: &AtomicBool) -> io::Result<Summary> {
+    let mut summary = Summary::default();
+    let mut pending: Vec<Frame> = Vec::new();
+    let mut end = None;
+    loop {
+        if stop.load(Ordering::Relaxed) {
+            end.get_or_insert_with(now);
+        } else {
+            sys::wait_readable(taps.iter().map(Tap::as_raw_fd), REORDER_WINDOW);
+        }
+        // Every link has been read up to this moment.
+        let mut horizon = now();
+        for tap in taps {
+            let before = pending.len();
+            while let Some(frame) = tap.receive(Duration::ZERO)? {
+                let time = frame.time;
+                pending.push(frame);
+                if pending.len() - before == BATCH {
+                    horizon = horizon.min(time);
+                    break;
+                }
+            }
+            summary.dropped += tap.dropped()?;
+        }
+        let finished = end.is_some_and(|end| horizon >= end);
+        pending.sort_by_key(|frame| frame.time);
+        let ready = pending.partition_point(|frame| finished || frame.time + REORDER_WINDOW < horizon);
+        let records: Vec<Vec<u8>> = pending.drain(..ready).map(|frame| pcap_record(&frame)).collect();
+        // Ctrl-C must not cut a record in two.
+        janitor::unless_ending(|| file.write_all(&records.concat()))?;
+        summary.frames += ready as u64;
+        if finished {
+            return Ok(summary);
+        }
+    }
+}
+
+fn pcap_record(frame: &Frame) -> Vec<u8> {
+    let length = frame.bytes.len() as u32;
+    let header = [frame.time.as_secs() as u32, frame.time.subsec_micros(), length, length];
+    [header.map(u32::to_le_bytes).as_flattened(), &frame.bytes].concat()
+}
