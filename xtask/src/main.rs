@@ -1,0 +1,50 @@
+//! `cargo xtask`: sets up the machine, then tests or demonstrates the product.
+
+mod demo;
+mod setup;
+mod shell;
+mod test;
+
+use std::env;
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+
+const USAGE: &str = "\
+Usage: cargo xtask COMMAND
+
+  demo [OPTION]...   Build the product and show it at work; `demo --help` lists the options
+  test [FILTER]...   Run rustfmt, clippy and the tests whose names hold a FILTER (default: all)
+  setup              Only install the eBPF toolchain and the system packages
+
+Each command installs what it needs and says so first. Builds run as you; sudo is used
+for apt-get and for programs that make network namespaces.";
+
+fn main() -> ExitCode {
+    let args: Vec<OsString> = env::args_os().skip(1).collect();
+    match dispatch(&args) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(args: &[OsString]) -> Result<()> {
+    let Some((command, rest)) = args.split_first() else { bail!("name a command\n\n{USAGE}") };
+    let wants_help = args.iter().any(|arg| arg == "--help" || arg == "-h");
+    match command.to_str().unwrap_or_default() {
+        "demo" => demo::run(rest),
+        test::RUNNER => test::run_binary(rest),
+        name if wants_help || name == "help" => {
+            println!("{USAGE}");
+            Ok(())
+        }
+        "test" => test::run(rest),
+        "setup" if rest.is_empty() => setup::everything(),
+        "setup" => bail!("`setup` takes no arguments"),
+        _ => bail!("unknown command {command:?}\n\n{USAGE}"),
+    }
+}

@@ -1,0 +1,148 @@
+//! Installs what is missing: system packages, a Rust compiler for eBPF, and its linker.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use ebpf_build::{Compiler, LINKER_VERSION, PINNED_RUST, find_linker};
+
+use crate::shell::{self, as_root, cargo, has_program, output, run, step};
+
+/// A Debian package, and the program or absolute path that shows it is installed.
+pub type Package = (&'static str, &'static str);
+
+/// What every lab needs.
+pub const LAB: &[Package] = &[("iproute2", "ip"), ("ethtool", "ethtool"), ("iputils-ping", "ping"), ("mount", "mount")];
+
+/// Independent decoders and peers of the tests.
+const TESTS: &[Package] =
+    &[("tshark", "tshark"), ("nftables", "nft"), ("python3-scapy", "/usr/lib/python3/dist-packages/scapy")];
+
+const DEBIAN_COMPILER: [&str; 2] = ["rustc-web", "libstd-rust-web-dev-bpf"];
+const LLVM: u32 = 22;
+
+/// Everything that building, the demo and the tests need.
+pub fn everything() -> Result<()> {
+    packages(&[LAB, TESTS].concat())?;
+    let compiler = toolchain()?;
+    linters(&compiler)?;
+    step("The eBPF toolchain and the system packages are in place");
+    Ok(())
+}
+
+/// Installs those of the packages that are missing.
+pub fn packages(wanted: &[Package]) -> Result<()> {
+    let present = |proof: &str| if proof.starts_with('/') { Path::new(proof).exists() } else { has_program(proof) };
+    let missing: Vec<_> = wanted.iter().filter(|(_, proof)| !present(proof)).map(|(name, _)| *name).collect();
+    if missing.is_empty() { Ok(()) } else { apt_install(&missing) }
+}
+
+/// Installs the compiler and the linker for eBPF, if they are missing.
+pub fn toolchain() -> Result<Compiler> {
+    // The linker comes first, because it decides which compilers are usable.
+    if find_linker().is_none() {
+        install_linker()?;
+        ensure!(find_linker().is_some(), "bpf-linker was installed but does not start: try `bpf-linker --version`");
+    }
+    if Compiler::find().is_none() {
+        install_compiler()?;
+    }
+    Compiler::find().context(
+        "no compiler for eBPF suits the installed bpf-linker: unset UPFRONT_EBPF_TOOLCHAIN, \
+         or remove an old bpf-linker, and run `cargo xtask setup` again",
+    )
+}
+
+fn install_compiler() -> Result<()> {
+    if apt_offers(&DEBIAN_COMPILER)? {
+        return apt_install(&DEBIAN_COMPILER);
+    }
+    ensure!(has_program("rustup"), "this distribution has no Rust compiler for eBPF: install rustup and try again");
+    step(format!("Installing Rust {PINNED_RUST} with rust-src through rustup; your default toolchain stays"));
+    let options = ["--profile", "minimal", "--component", "rust-src,clippy", "--no-self-update"];
+    run(Command::new("rustup").args(["toolchain", "install", PINNED_RUST]).args(options))
+}
+
+fn install_linker() -> Result<()> {
+    let llvm = format!("llvm-{LLVM}-dev");
+    let prefix = PathBuf::from(format!("/usr/lib/llvm-{LLVM}"));
+    if !prefix.join("lib/libLLVM.so").exists() {
+        if !apt_offers(&[&llvm])? {
+            return download_linker();
+        }
+        apt_install(&[&llvm])?;
+    }
+    step(format!("Building bpf-linker {LINKER_VERSION} into cargo's bin directory (a few minutes, once)"));
+    let inherited = env::var_os("PATH").unwrap_or_default();
+    let path = env::join_paths([prefix.join("bin")].into_iter().chain(env::split_paths(&inherited)))?;
+    run(cargo(["install", "bpf-linker", "--version", LINKER_VERSION, "--locked", "--force", "--no-default-features"])
+        .arg(format!("--features=llvm-{LLVM}"))
+        .env("PATH", path))
+}
+
+/// Where the distribution's LLVM is too old, the linker's own static release is the way that its authors advise.
+fn download_linker() -> Result<()> {
+    packages(&[("curl", "curl"), ("ca-certificates", "/etc/ssl/certs/ca-certificates.crt"), ("zstd", "zstd")])?;
+    let name = format!("bpf-linker-{}-unknown-linux-musl.tar.zst", env::consts::ARCH);
+    let url = format!("https://github.com/aya-rs/bpf-linker/releases/download/v{LINKER_VERSION}/{name}");
+    let cargo_home = env::var_os("CARGO_HOME").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".cargo")));
+    let bin = cargo_home.context("neither CARGO_HOME nor HOME is set")?.join("bin");
+    step(format!("Installing {url} into {}", bin.display()));
+    fs::create_dir_all(&bin).with_context(|| format!("cannot create {}", bin.display()))?;
+    let archive = shell::target_dir()?.join(name);
+    run(Command::new("curl").args(["--fail", "--location", "--proto", "=https", "--output"]).arg(&archive).arg(url))?;
+    run(Command::new("tar").arg("-xf").arg(&archive).arg("-C").arg(bin))
+}
+
+fn linters(compiler: &Compiler) -> Result<()> {
+    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        if output(&mut cargo([subcommand, "--version"])).is_none() {
+            ensure!(has_program("rustup"), "{component} is missing: install it from where your Rust came");
+            step(format!("Installing {component} through rustup"));
+            run(Command::new("rustup").args(["component", "add", component]))?;
+        }
+    }
+    match compiler {
+        _ if compiler.has_clippy() => Ok(()),
+        Compiler::System => apt_install(&["rust-web-clippy"]),
+        Compiler::Rustup(name) => {
+            step(format!("Installing clippy for the {name} toolchain through rustup"));
+            run(Command::new("rustup").args(["component", "add", "clippy", "--toolchain", name]))
+        }
+    }
+}
+
+/// Whether apt can install the packages without removing others; `rustc-web` conflicts with Debian's `rustup`.
+fn apt_offers(names: &[&str]) -> Result<bool> {
+    if !has_program("apt-get") {
+        return Ok(false);
+    }
+    apt_update().context("cannot look for the eBPF toolchain's packages")?;
+    Ok(output(Command::new("apt-get").args(["install", "--simulate", "--no-remove"]).args(names)).is_some())
+}
+
+fn apt_update() -> Result<()> {
+    static DONE: AtomicBool = AtomicBool::new(false);
+    if !DONE.swap(true, Ordering::Relaxed) {
+        shell::require_root("install system packages")?;
+        step("Updating apt's package lists");
+        // One dead third-party source fails the update, and the distribution's own lists are fresh all the same.
+        if let Err(error) = run(as_root("apt-get").args(["update", "-q"])) {
+            eprintln!("warning: {error:#}; going on with the lists at hand");
+        }
+    }
+    Ok(())
+}
+
+fn apt_install(names: &[&str]) -> Result<()> {
+    let list = names.join(" ");
+    ensure!(has_program("apt-get"), "install your distribution's equivalents of these Debian packages: {list}");
+    step(format!("Installing system packages: {list}"));
+    let install =
+        ["DEBIAN_FRONTEND=noninteractive", "apt-get", "install", "-qy", "--no-install-recommends", "--no-remove"];
+    apt_update()
+        .and_then(|()| run(as_root("env").args(install).args(names)))
+        .with_context(|| format!("`apt-get install {list}` has to be run as root"))
+}
