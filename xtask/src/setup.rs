@@ -17,8 +17,13 @@ pub type Package = (&'static str, &'static str);
 pub const LAB: &[Package] = &[("iproute2", "ip"), ("ethtool", "ethtool"), ("iputils-ping", "ping"), ("mount", "mount")];
 
 /// Independent decoders and peers of the tests.
-const TESTS: &[Package] =
-    &[("tshark", "tshark"), ("nftables", "nft"), ("python3-scapy", "/usr/lib/python3/dist-packages/scapy")];
+const TESTS: &[Package] = &[
+    ("tshark", "tshark"),
+    ("nftables", "nft"),
+    ("user-mode-linux", "linux.uml"),
+    ("kmod", "modprobe"),
+    ("python3-scapy", "/usr/lib/python3/dist-packages/scapy"),
+];
 
 const DEBIAN_COMPILER: [&str; 2] = ["rustc-web", "libstd-rust-web-dev-bpf"];
 const LLVM: u32 = 22;
