@@ -1,0 +1,56 @@
+//! The members of a group that have no field of their own.
+
+use crate::TooLong;
+use crate::codec::{Tlvs, check_length, put_sized};
+
+/// The IEs of a message or grouped IE that did not go into a field. They are encoded again after the fields.
+///
+/// - **Unknown** IEs are those that this crate does not model in that group, vendor IEs included. A receiver
+///   ignores them (clause 7.6.9), or refuses those that ask for a feature it lacks.
+/// - **Null-length** IEs ask, in an update, that a value be removed (clause 5.6.3).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Skipped(Vec<u8>);
+
+impl Skipped {
+    /// Whether nothing was skipped.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The type and contents of each IE, in order of arrival.
+    pub fn iter(&self) -> impl Iterator<Item = (u16, &[u8])> {
+        Tlvs(&self.0).flatten()
+    }
+
+    /// The types of the unknown IEs that have contents.
+    pub fn unknown_types(&self) -> impl Iterator<Item = u16> {
+        self.iter().filter(|(_, value)| !value.is_empty()).map(|(ie_type, _)| ie_type)
+    }
+
+    /// Whether an IE of this type came with null length.
+    pub fn is_null(&self, ie_type: u16) -> bool {
+        self.iter().any(|(found, value)| found == ie_type && value.is_empty())
+    }
+
+    /// Adds an IE of null length.
+    pub fn push_null(&mut self, ie_type: u16) {
+        self.keep(ie_type, &[]);
+    }
+
+    /// Adds any IE. The contents of a vendor IE start with its Enterprise ID.
+    pub fn push(&mut self, ie_type: u16, value: &[u8]) -> Result<(), TooLong> {
+        let start = self.0.len();
+        self.keep(ie_type, value);
+        check_length(&mut self.0, start)
+    }
+
+    #[cold]
+    pub(crate) fn keep(&mut self, ie_type: u16, value: &[u8]) {
+        self.0.extend_from_slice(&ie_type.to_be_bytes());
+        put_sized(&mut self.0, |out| out.extend_from_slice(value));
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
