@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use anyhow::{Result, ensure};
 use pfcp::*;
 
-use crate::traffic::SERVER_PORT;
+use crate::Traffic;
 
 const UPLINK_FAR: FarId = FarId(1);
 const DOWNLINK_FAR: FarId = FarId(2);
@@ -128,7 +128,7 @@ impl Plan {
     fn pdr(&self, rank: u16, uplink: bool) -> CreatePdr {
         // The filters differ in the port alone, so each is compared to its end before it fails.
         let filter = (self.sdf_rules > 0).then(|| {
-            let port = SERVER_PORT + 2 * (self.sdf_rules - 1 - rank);
+            let port = Traffic::SERVER_PORT + 2 * (self.sdf_rules - 1 - rank);
             format!("permit out 17 from {} {port} to assigned", self.server).as_str().into()
         });
         CreatePdr {

@@ -6,8 +6,6 @@ use std::str::FromStr;
 
 use crate::{Plan, Session};
 
-pub(crate) const SERVER_PORT: u16 = 7000;
-pub(crate) const UE_PORT: u16 = 40_000;
 const GTPU_PORT: u16 = 2152;
 
 /// The way that a packet goes.
@@ -148,6 +146,10 @@ fn put_udp(out: &mut Vec<u8>, from: (Ipv4Addr, u16), to: (Ipv4Addr, u16), length
 impl Traffic<'_> {
     /// What IPv4, UDP, GTP-U and the PDU Session Container add on N3.
     pub const TUNNEL: usize = 44;
+    /// The server's UDP port.
+    pub const SERVER_PORT: u16 = 7000;
+    /// Every UE's UDP port.
+    pub const UE_PORT: u16 = 40_000;
 
     /// The length of a frame of `size` as it is sent to the UPF, without its checksum.
     pub fn length(direction: Direction, size: u16) -> usize {
@@ -157,7 +159,7 @@ impl Traffic<'_> {
     /// The headers of one frame. The rest of it is zeros.
     pub fn headers(&self, direction: Direction, session: &Session, size: u16) -> Vec<u8> {
         let Macs { gnb, upf_n3, upf_n6, server } = self.macs;
-        let (ue, remote, inner) = ((session.ue, UE_PORT), (self.plan.server, SERVER_PORT), size - 18);
+        let (ue, remote, inner) = ((session.ue, Self::UE_PORT), (self.plan.server, Self::SERVER_PORT), size - 18);
         let mut out = Vec::with_capacity(96);
         if direction == Direction::Uplink {
             out.extend(upf_n3.0.into_iter().chain(gnb.0).chain([8, 0]));

@@ -2,7 +2,6 @@
 
 use std::io::{self, Write};
 
-use crate::traffic::{SERVER_PORT, UE_PORT};
 use crate::{FrameSize, Traffic};
 
 /// A DPDK Pktgen command file, which replays the two pcap files.
@@ -23,7 +22,7 @@ start 0-1
 pub fn linux(traffic: &Traffic, out: &mut impl Write) -> io::Result<()> {
     let Traffic { sessions, macs, plan, size } = traffic;
     let (first, last, count) = (sessions[0].ue, sessions[sessions.len() - 1].ue, sessions.len());
-    let (server, upf) = (plan.server, macs.upf_n6);
+    let (server, server_port, ue_port, upf) = (plan.server, Traffic::SERVER_PORT, Traffic::UE_PORT, macs.upf_n6);
     // pktgen's sizes leave out the frame checksum.
     let sizes = match size {
         FrameSize::Fixed(size) => format!("pkt_size {}", size - 4),
@@ -56,10 +55,10 @@ configure "src_min {server}"
 configure "src_max {server}"
 configure "dst_min {first}"
 configure "dst_max {last}"
-configure "udp_src_min {SERVER_PORT}"
-configure "udp_src_max {SERVER_PORT}"
-configure "udp_dst_min {UE_PORT}"
-configure "udp_dst_max {UE_PORT}"
+configure "udp_src_min {server_port}"
+configure "udp_src_max {server_port}"
+configure "udp_dst_min {ue_port}"
+configure "udp_dst_max {ue_port}"
 [ $# -lt 3 ] || configure "ratep $3"
 
 trap 'grep -A 1 ^Result "$pktgen/$interface"' EXIT

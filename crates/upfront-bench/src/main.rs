@@ -1,0 +1,40 @@
+//! The command that `cargo xtask bench` builds and starts as root.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use upfront_bench::report::Results;
+use upfront_bench::suite::{self, Options};
+
+/// Measure Upfront in private network namespaces. Keep the machine otherwise idle.
+#[derive(Parser)]
+#[command(name = "cargo xtask bench", bin_name = "cargo xtask bench")]
+struct Args {
+    #[command(flatten)]
+    options: Options,
+    /// Where to write results.md, results.json and results.svg
+    #[arg(long, value_name = "DIR", default_value = "target/bench")]
+    out: PathBuf,
+}
+
+fn run(args: &Args) -> Result<()> {
+    let mut results = Results::new();
+    let outcome = suite::run(&args.options, &mut results);
+    print!("{}", results.tables());
+    outcome?;
+    results.write(&args.out)?;
+    eprintln!("==> The results are in {}", args.out.display());
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    match run(&Args::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

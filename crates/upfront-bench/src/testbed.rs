@@ -1,0 +1,184 @@
+//! The network of a measurement, and the agent in it.
+//!
+//! ```text
+//! ran ---- n3 [ upf ] n6 ---- dn
+//!               n4
+//!               |
+//!              smf
+//! ```
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use lab::{Host, Lab, Process};
+use n4_load::{Client, Direction, FrameSize, Mac, Macs, Pace, Plan, Report, Session, Traffic};
+use pfcp::Timestamp;
+
+use crate::bpf::Program;
+use crate::cpu;
+
+const N4: Ipv4Addr = Ipv4Addr::new(198, 18, 4, 1);
+const SMF: Ipv4Addr = Ipv4Addr::new(198, 18, 4, 2);
+/// The far end of every wire.
+pub const FAR_END: &str = "eth0";
+/// As fast as the agent answers.
+pub const FLAT_OUT: Pace = Pace { window: 128, rate: None };
+
+/// The four hosts, addressed as [`Plan::default`] expects.
+pub struct Network {
+    /// Holds the hosts and their files.
+    pub lab: Lab,
+    /// The gNB's host.
+    pub ran: Host,
+    /// The UPF's host.
+    pub upf: Host,
+    /// The server's host.
+    pub dn: Host,
+    smf: Host,
+    /// The ends of N3 and N6.
+    pub macs: Macs,
+}
+
+/// The places that a packet of one direction passes.
+pub struct Path<'a> {
+    /// Who sends it.
+    pub sender: &'a Host,
+    /// The UPF's interface on which it arrives.
+    pub ingress: &'static str,
+    /// Who receives it.
+    pub receiver: &'a Host,
+    /// The receiver's Ethernet address.
+    pub next_hop: Mac,
+}
+
+impl Network {
+    /// Builds it, with no agent yet.
+    pub fn new() -> Result<Self> {
+        let lab = Lab::new("bench")?;
+        let (ran, upf, dn, smf) = (lab.host("ran")?, lab.host("upf")?, lab.host("dn")?, lab.host("smf")?);
+        for (n, host) in [(3, &ran), (4, &smf), (6, &dn)] {
+            let link = format!("n{n}");
+            lab.wire((&upf, &link), (host, FAR_END))?;
+            upf.address(&link, &format!("198.18.{n}.1/24"))?;
+            host.address(FAR_END, &format!("198.18.{n}.2/24"))?;
+            // Nothing should be timed while a neighbour is being resolved.
+            upf.ip(&format!("neighbour replace 198.18.{n}.2 lladdr {} dev {link}", Mac(host.mac(FAR_END)?)))?;
+        }
+        upf.sysctl("net.ipv4.ip_forward", "1")?;
+        let [gnb, upf_n3, upf_n6, server] =
+            [ran.mac(FAR_END)?, upf.mac("n3")?, upf.mac("n6")?, dn.mac(FAR_END)?].map(Mac);
+        Ok(Self { lab, ran, upf, dn, smf, macs: Macs { gnb, upf_n3, upf_n6, server } })
+    }
+
+    /// The way of `direction`.
+    pub fn path(&self, direction: Direction) -> Path<'_> {
+        match direction {
+            Direction::Uplink => {
+                Path { sender: &self.ran, ingress: "n3", receiver: &self.dn, next_hop: self.macs.server }
+            }
+            Direction::Downlink => {
+                Path { sender: &self.dn, ingress: "n6", receiver: &self.ran, next_hop: self.macs.gnb }
+            }
+        }
+    }
+
+    /// The traffic of `sessions` on this network.
+    pub fn traffic<'a>(&self, plan: &'a Plan, sessions: &'a [Session], size: FrameSize) -> Traffic<'a> {
+        Traffic { plan, sessions, macs: self.macs, size }
+    }
+
+    /// The program that is natively attached to one of the UPF's interfaces.
+    pub fn attached(&self, interface: &str) -> Result<Program> {
+        const NATIVE: u64 = 1;
+        let links: serde_json::Value = serde_json::from_str(&self.upf.ip(&format!("-json link show {interface}"))?)?;
+        let xdp = &links[0]["xdp"];
+        let id = xdp["prog"]["id"].as_u64().filter(|_| xdp["mode"] == NATIVE);
+        Program::by_id(id.with_context(|| format!("{interface} has no XDP program in native mode"))? as u32)
+    }
+
+    /// The agent's state directory.
+    pub fn state_dir(&self) -> PathBuf {
+        self.lab.dir().join("state")
+    }
+}
+
+/// A running agent, and an association with it.
+pub struct Agent {
+    /// The SMF's end.
+    pub client: Client,
+    process: Process,
+    capacity: u32,
+    started: Timestamp,
+}
+
+impl Agent {
+    /// Starts one with room for `sessions`, on the last CPU alone.
+    pub fn start(network: &Network, sessions: u32) -> Result<Self> {
+        let capacity = sessions.max(1024);
+        let client = Client::new(network.smf.udp((SMF, pfcp::PORT))?, SocketAddr::from((N4, pfcp::PORT)))?;
+        let process = cpu::on(cpu::ends()?.1, || Self::spawn(network, capacity))?;
+        let mut agent = Self { client, process, capacity, started: Timestamp(0) };
+        agent.started = agent.wait_until_ready()?;
+        agent.client.associate()?;
+        Ok(agent)
+    }
+
+    fn spawn(network: &Network, capacity: u32) -> Result<Process> {
+        let mut command = network.upf.command(lab::binary("upf-agent")?);
+        command.args([
+            "run",
+            "--n3",
+            "n3",
+            "--n6",
+            "n6",
+            "--n4",
+            &N4.to_string(),
+            "--max-sessions",
+            &capacity.to_string(),
+        ]);
+        command.arg("--state-dir").arg(network.state_dir()).arg("--pin-dir").arg(network.lab.bpffs()?);
+        network.lab.spawn("upf-agent", &mut command)
+    }
+
+    fn wait_until_ready(&mut self) -> Result<Timestamp> {
+        let deadline = Instant::now() + Duration::from_secs(120);
+        while self.process.is_running() && Instant::now() < deadline {
+            if let Some(stamp) = self.client.heartbeat(Duration::from_millis(20))? {
+                return Ok(stamp);
+            }
+        }
+        bail!("upf-agent did not answer a heartbeat. Its log:\n{}", self.process.log())
+    }
+
+    /// The process ID.
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// Runs requests from the first CPU, and fails unless every one is accepted.
+    pub fn request(&mut self, run: impl FnOnce(&mut Client) -> Result<Report> + Send) -> Result<Report> {
+        let report = cpu::on(cpu::ends()?.0, || run(&mut self.client))?;
+        let log = self.process.log();
+        let tail = &log[log.floor_char_boundary(log.len().saturating_sub(2000))..];
+        ensure!(report.is_clean(), "upf-agent accepted {report}. Its log ends:\n{tail}");
+        Ok(report)
+    }
+
+    /// Replaces whatever sessions it has with `count` new ones.
+    pub fn install(&mut self, plan: &Plan, count: u32) -> Result<Report> {
+        self.request(|client| client.delete(FLAT_OUT))?;
+        self.request(|client| client.establish(plan, count, FLAT_OUT))
+    }
+
+    /// Kills it and starts another, and returns the time until that one has modified an old session.
+    pub fn restart(&mut self, network: &Network, plan: &Plan) -> Result<Duration> {
+        self.process.kill()?;
+        let start = Instant::now();
+        self.process = Self::spawn(network, self.capacity)?;
+        ensure!(self.wait_until_ready()? == self.started, "upf-agent started clean. Its log:\n{}", self.process.log());
+        self.request(|client| client.modify(plan, 1, FLAT_OUT))?;
+        Ok(start.elapsed())
+    }
+}
