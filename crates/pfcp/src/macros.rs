@@ -114,10 +114,14 @@ macro_rules! member {
     (empty opt) => { None };
     (empty $list:ident) => { Vec::new() };
 
-    (add one $slot:ident $value:expr) => { member!(add opt $slot $value) };
-    // Of a repeated IE only the first counts (clause 7.6.10).
-    (add opt $slot:ident $value:expr) => { if $slot.is_none() { $slot = $value } };
-    (add $list:ident $slot:ident $value:expr) => { if let Some(value) = $value { $slot.push(value) } };
+    // Of a repeated IE only the first value counts (clause 7.6.10), and later ones are not even parsed.
+    (wants one $slot:ident) => { $slot.is_none() };
+    (wants opt $slot:ident) => { $slot.is_none() };
+    (wants $list:ident $slot:ident) => { true };
+
+    (add one $slot:ident $value:ident) => { $slot.get_or_insert($value) };
+    (add opt $slot:ident $value:ident) => { $slot.get_or_insert($value) };
+    (add $list:ident $slot:ident $value:ident) => { $slot.push($value) };
 
     (finish one $slot:ident $error:expr) => { $slot.ok_or_else(|| $error)? };
     (finish some $slot:ident $error:expr) => { if $slot.is_empty() { return Err($error) } else { $slot } };
@@ -154,7 +158,11 @@ macro_rules! groups {
                     let (ie_type, value) = tlv?;
                     match ie_type {
                         $($crate::ie_type::$ie => {
-                            member!(add $kind $field $crate::codec::member::<$ty>(ie_type, value, &mut skipped)?)
+                            if (member!(wants $kind $field) || value.is_empty())
+                                && let Some(value) = $crate::codec::member::<$ty>(ie_type, value, &mut skipped)?
+                            {
+                                member!(add $kind $field value);
+                            }
                         })*
                         _ => skipped.keep(ie_type, value),
                     }

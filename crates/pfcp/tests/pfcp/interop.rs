@@ -208,3 +208,11 @@ fn additional_packet_rates_follow_the_ordinary_ones() {
     };
     assert_eq!(octets(&rate), hex("07 000001 010002 020003 030004"));
 }
+
+#[test]
+fn a_null_length_ie_beside_a_value_of_its_type_reads_the_same_in_either_order() {
+    let (id, null, value) = (ie(56, &[0, 1]), ie(108, &[]), ie(108, &[0, 0, 0, 2]));
+    let null_first = UpdatePdr::decode(&group(9, &[id.clone(), null.clone(), value.clone()])).unwrap();
+    assert_eq!(null_first.far_id, Some(FarId(2)));
+    assert_eq!(UpdatePdr::decode(&group(9, &[id, value, null])), Ok(null_first));
+}
