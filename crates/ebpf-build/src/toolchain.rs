@@ -2,7 +2,7 @@
 
 use std::env;
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use crate::TARGET;
@@ -51,13 +51,17 @@ impl Compiler {
     pub(crate) fn cargo(&self, subcommand: &str) -> Command {
         let cargo = env::var_os("CARGO").unwrap_or_else(|| "cargo".into());
         let mut command = match self {
+            Self::Rustup(name) if subcommand == "clippy" => rustup_run(name, "cargo-clippy"),
             Self::Rustup(name) => rustup_run(name, "cargo"),
             Self::System if subcommand == "clippy" => clean(SYSTEM_CLIPPY),
             Self::System => clean(&cargo),
         };
         command.args([subcommand, "--release", "--target", TARGET]).env("RUSTC_BOOTSTRAP", "1");
         match self {
-            Self::Rustup(_) => command.arg("-Zbuild-std=core"),
+            // Cargo would take the first `rustc` on PATH, which need not be rustup's.
+            Self::Rustup(_) => {
+                command.arg("-Zbuild-std=core").envs(self.sysroot().map(|root| ("RUSTC", root.join("bin/rustc"))))
+            }
             Self::System => command.env("RUSTC", SYSTEM_RUSTC).env("CARGO", cargo),
         };
         command
@@ -75,8 +79,11 @@ impl Compiler {
             Self::Rustup(_) => "src/rust/library/core",
             Self::System => TARGET,
         };
-        output(self.rustc().args(["--print", "sysroot"]))
-            .is_some_and(|sysroot| Path::new(sysroot.trim()).join("lib/rustlib").join(core).is_dir())
+        self.sysroot().is_some_and(|sysroot| sysroot.join("lib/rustlib").join(core).is_dir())
+    }
+
+    fn sysroot(&self) -> Option<PathBuf> {
+        output(self.rustc().args(["--print", "sysroot"])).map(|sysroot| sysroot.trim().into())
     }
 
     /// LLVM reads the bitcode of older releases only, and nightly moves on before a linker is rebuilt.
