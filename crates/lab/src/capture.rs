@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, anyhow};
 
 use crate::tap::MAX_FRAME;
-use crate::{End, Frame, Tap, janitor, sys};
+use crate::{End, Frame, Host, Tap, janitor, sys, wait_until};
 
 /// How long a frame waits for earlier ones that another CPU has yet to queue.
 const REORDER_WINDOW: Duration = Duration::from_millis(50);
@@ -39,6 +39,7 @@ pub struct Capture {
 impl Capture {
     /// Starts to record both directions of each link. Name the end of a wire that has no XDP program.
     pub fn start(path: impl AsRef<Path>, links: &[End]) -> Result<Self> {
+        let _stamping = links.first().map(|(host, _)| start_stamping(host)).transpose()?;
         let taps = links.iter().map(|(host, name)| Tap::open(host, name)).collect::<Result<Vec<_>>>()?;
         let path = path.as_ref();
         let mut file = File::create(path).with_context(|| format!("cannot create {}", path.display()))?;
@@ -72,6 +73,18 @@ impl Drop for Capture {
 
 fn now() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// The kernel begins to stamp frames a while after the first socket asks. Until then a frame gets the time at which
+/// it is read, which would put the links out of order. The returned tap keeps the stamping on.
+fn start_stamping(host: &Host) -> Result<Tap> {
+    let probe = Tap::open(host, "lo")?;
+    let experimental = [&[0; 12][..], &[0x88, 0xb5], &[0; 46]].concat();
+    wait_until("the kernel to stamp frames", Duration::from_secs(10), || {
+        let sent = probe.send(&experimental).map(|()| now());
+        matches!((sent, probe.receive(REORDER_WINDOW)), (Ok(sent), Ok(Some(frame))) if frame.time < sent)
+    })?;
+    Ok(probe)
 }
 
 fn record(taps: &[Tap], mut file: File, stop: &AtomicBool) -> io::Result<Summary> {
