@@ -18,8 +18,14 @@ pub(crate) fn check(name: &str, links: &[Link], report: &mut Report) {
         let problem = format!("no such interface; this network namespace has {}", known.join(", "));
         return report.about("link", name).fail(problem, "upf-agent run --n3 INTERFACE --n6 INTERFACE");
     };
-    let settings = Settings::read(name);
     state(link, report);
+    if link.linkinfo.info_kind == "vlan"
+        && let Some(parent) = &link.link
+    {
+        report.about("xdp", name).ok(format!("is a VLAN device, so XDP runs on {parent}"));
+        return check(parent, links, report);
+    }
+    let settings = Settings::read(name);
     xdp_mode(link, &settings, report);
     queues(link, &settings, thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32), report);
     offloads(link, &settings, report);
@@ -46,11 +52,7 @@ fn xdp_mode(link: &Link, settings: &Settings, report: &mut Report) {
     let (finding, driver) = (report.about("xdp", &link.ifname), &settings.driver);
     let known_native = NATIVE_DRIVERS.split_whitespace().any(|native| native == driver);
     let another = "upf-agent run --n3 INTERFACE --n6 INTERFACE";
-    if link.linkinfo.info_kind == "vlan" {
-        let problem =
-            "is a VLAN device, which has no native XDP: name its parent, and give the network instance the tag";
-        finding.warn(problem, format!("upf-agent run --n6 {}", link.link.as_ref().map_or("PARENT".into(), quote)));
-    } else if link.runs_generic_xdp() && known_native {
+    if link.runs_generic_xdp() && known_native {
         let problem = format!("runs XDP in the slow generic mode, though {driver} can run it natively: attach anew");
         finding.warn(problem, "upf-agent detach");
     } else if link.runs_generic_xdp() {
@@ -124,10 +126,13 @@ mod tests {
     }
 
     #[test]
-    fn a_vlan_device_is_pointed_to_its_parent() {
-        let link = r#"{"ifname": "ens1.7", "link": "ens1", "linkinfo": {"info_kind": "vlan"}}"#;
+    fn a_vlan_device_is_judged_by_its_parent_too() {
+        let links = r#"[
+            {"ifname": "absent0.7", "link_type": "ether", "link": "absent0", "linkinfo": {"info_kind": "vlan"}},
+            {"ifname": "absent0", "link_type": "ether"}
+        ]"#;
         let mut report = Report::default();
-        xdp_mode(&serde_json::from_str(link).unwrap(), &Settings::default(), &mut report);
-        assert_eq!(fixes(&report), ["upf-agent run --n6 ens1"]);
+        check("absent0.7", &serde_json::from_str::<Vec<Link>>(links).unwrap(), &mut report);
+        assert_eq!(fixes(&report)[..2], ["ip link set absent0.7 up", "ip link set absent0 up"]);
     }
 }
