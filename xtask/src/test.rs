@@ -72,6 +72,10 @@ pub fn run_binary(args: &[OsString]) -> Result<()> {
     let package = PathBuf::from(env::var_os("CARGO_MANIFEST_DIR").context("only cargo calls this command")?);
     let manifest = fs::read_to_string(package.join("Cargo.toml")).context("cannot read the package's manifest")?;
     let mut command = if uses_lab(&manifest) { shell::as_root(binary) } else { Command::new(binary) };
+    // These tests mostly wait for timers, and those that need every CPU take turns by themselves.
+    if package.ends_with("tests") && !args.iter().any(|arg| arg.to_string_lossy().starts_with("--test-threads")) {
+        command.args(env::var_os("RUST_TEST_THREADS").is_none().then_some("--test-threads=6"));
+    }
     shell::exec(command.args(args))
 }
 
