@@ -1,0 +1,204 @@
+//! The heap: one mapped array that holds sessions, rules, counters, the index and buffered packets.
+
+use crate::{MAX_FRAME, plain};
+
+/// Bytes in the heap's unit of allocation.
+pub const UNIT: usize = 32;
+/// Units that start in one element of the array.
+pub const CHUNK_UNITS: u32 = 1 << 15;
+/// The largest object. Each element ends in this much slack, so one lookup reaches a whole object.
+pub const WINDOW: usize = 32 * 1024;
+/// Bytes in one element of the array. The verifier needs the last term: it cannot know where a list of rules ends.
+pub const CHUNK_BYTES: usize = CHUNK_UNITS as usize * UNIT + WINDOW + 12 * 1024;
+/// The most units that a [`Ref`] can address.
+pub const MAX_UNITS: u32 = 1 << 27;
+
+/// The place of an object in the heap, in units. Zero means none.
+pub type Ref = u32;
+
+/// Units in a session's slot: its [`Head`], [`HOME_CELLS`] cells, and a home for rules that fit.
+pub const SLOT_UNITS: u32 = 16;
+/// Offset in a slot of the uplink counter and meter; the downlink pair follows on the next cache line.
+pub const CELLS_AT: u32 = 2;
+/// Cells in a slot.
+pub const HOME_CELLS: u32 = 4;
+/// Offset in a slot of the home for rules.
+pub const HOME_AT: u32 = CELLS_AT + HOME_CELLS;
+/// Units in the home for rules.
+pub const HOME_UNITS: u32 = SLOT_UNITS - HOME_AT;
+
+/// The first cache line of a slot.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Head {
+    /// The published [`Root`](crate::rules::Root); zero while the slot is free.
+    pub root: u64,
+    /// The [`home_key`](crate::key::home_key) of the IPv4 address that hashes to this slot, if the session owns it.
+    pub address: u64,
+    /// The TEID that hashes to this slot, if the session owns it.
+    pub teid: u32,
+    /// Tells this session from earlier users of the slot.
+    pub generation: u32,
+    /// The latest [`Reason`](crate::reason::Reason) for a drop.
+    pub last_drop: u32,
+    /// Non-zero while the session is traced.
+    pub traced: u32,
+    /// The [`Queue`] of buffered packets.
+    pub queue: u64,
+    /// One bit for each QFI whose downlink data has been signalled in this idle period.
+    pub signalled: u64,
+    /// Zero.
+    pub spare: [u64; 2],
+}
+
+/// A session's buffered packets as one word: a list from newest to oldest, its depth, and an epoch.
+///
+/// An action may add to the queue only while its own epoch is ahead. The agent ends a release by advancing the epoch
+/// in the very exchange that proves the queue drained, so no packet is stranded and none overtakes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Queue(pub u64);
+
+impl Queue {
+    /// One packet, in the depth field.
+    pub const ONE: u64 = 1 << 32;
+    /// Set to refuse packets while a release that arrivals outpace catches up.
+    pub const FROZEN: u64 = 1 << 56;
+
+    /// The newest packet.
+    #[inline(always)]
+    pub const fn top(self) -> Ref {
+        self.0 as u32
+    }
+
+    /// Packets in the queue.
+    #[inline(always)]
+    pub const fn depth(self) -> u32 {
+        (self.0 >> 32) as u16 as u32
+    }
+
+    /// The epoch of the last finished release.
+    #[inline(always)]
+    pub const fn epoch(self) -> u8 {
+        (self.0 >> 48) as u8
+    }
+
+    /// Whether an action of `epoch` may add a packet.
+    #[inline(always)]
+    pub const fn admits(self, epoch: u8) -> bool {
+        epoch.wrapping_sub(self.epoch()) as i8 > 0
+    }
+
+    /// The queue with another newest packet.
+    #[inline(always)]
+    pub const fn with_top(self, top: Ref) -> Self {
+        Self(self.0 >> 32 << 32 | top as u64)
+    }
+
+    /// The queue, thawed, after the release of `epoch`.
+    pub const fn released(self, epoch: u8) -> Self {
+        Self(self.0 << 16 >> 16 | (epoch as u64) << 48)
+    }
+}
+
+/// The start of a buffer; the frame follows, as it was received.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Buffered {
+    /// The next older packet of the session.
+    pub older: Ref,
+    /// Bytes in the frame.
+    pub len: u32,
+    /// The [`Injected`](crate::records::Injected) header that sends the frame through the program again.
+    pub again: crate::records::Injected,
+    /// Zero.
+    pub spare: [u64; 2],
+}
+
+/// Units in an ordinary buffer and in one for a jumbo frame.
+pub const BUFFER_UNITS: [u32; 2] = [64, ((MAX_FRAME + size_of::<Buffered>()) / UNIT) as u32];
+/// The most words in a pool's bitmap.
+pub const MAX_POOL_WORDS: u32 = 4096;
+
+/// A pool of equal buffers.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pool {
+    /// One bit for each buffer, set while it is taken.
+    pub bitmap: Ref,
+    /// Words in the bitmap.
+    pub words: u32,
+    /// The first buffer.
+    pub buffers: Ref,
+}
+
+/// Where the heap's regions are, and the secrets that spread keys over them. Fixed when the tables are made.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    /// The odd multiplier that takes a TEID to its slot.
+    pub teid_factor: u32,
+    /// 32 less the base-2 logarithm of the number of slots.
+    pub slot_shift: u32,
+    /// The number of slots, less one.
+    pub slot_mask: u32,
+    /// The index: one bucket for each slot.
+    pub index: Ref,
+    /// The seed of the index's hash.
+    pub seed: u64,
+    /// The [`Hold`] table.
+    pub holds: Ref,
+    /// The labels of the traffic classes, which only the agent reads, and then the slices' meters.
+    pub classes: Ref,
+    /// Ordinary and jumbo buffers.
+    pub pools: [Pool; 2],
+    /// The start of the region that the agent allocates from.
+    pub dynamic: Ref,
+    /// The end of the heap.
+    pub end: Ref,
+}
+
+/// Entries in the table of holds.
+pub const HOLDS: usize = 256;
+
+/// Keeps later packets behind those that wait in the agent for the same neighbour.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Hold {
+    /// Packets handed over and not yet sent.
+    pub waiting: u32,
+    /// The jiffy at which the hold lapses, so that a busy or absent agent stops nothing.
+    pub until: u32,
+}
+
+/// What the tables are and which journal belongs to them.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Meta {
+    /// [`LAYOUT_VERSION`](crate::LAYOUT_VERSION); zero until the tables are ready. First in every version.
+    pub version: u32,
+    /// The most sessions that the tables were sized for.
+    pub max_sessions: u32,
+    /// A random number that the journal carries too.
+    pub identity: u64,
+    /// The journal's file number (high 24 bits) and length when it was last written.
+    pub journalled: u64,
+    /// The heap's regions.
+    pub geometry: Geometry,
+}
+
+plain!(Head = 64, Buffered = 32, Pool = 12, Geometry = 64, Hold = 8, Meta = 88);
+
+#[cfg(test)]
+mod tests {
+    use super::Queue;
+
+    #[test]
+    fn a_release_shuts_out_actions_of_its_epoch_across_the_wrap() {
+        for epoch in [1, 127, 128, 255, 0_u8] {
+            let open = Queue(Queue::FROZEN | Queue::ONE).with_top(7).released(epoch.wrapping_sub(1));
+            let shut = open.released(epoch);
+            assert!(open.admits(epoch) && !shut.admits(epoch) && shut.admits(epoch.wrapping_add(1)));
+            assert_eq!((shut.top(), shut.depth(), shut.0 & Queue::FROZEN), (7, 1, 0));
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Layout of the tables that `upf-agent` writes and `upf-ebpf` reads, and the arithmetic that both must agree on.
+//!
+//! The tables are pinned and outlive the agent, so this crate is a stored format: a change to a size, an offset or a
+//! meaning needs a new [`LAYOUT_VERSION`] and a migration. Both sides are little-endian. A field "in wire order" holds
+//! the packet's bytes as a native load reads them.
+#![cfg_attr(not(test), no_std)]
+
+pub mod cells;
+pub mod cpu;
+pub mod heap;
+pub mod key;
+pub mod reason;
+pub mod records;
+pub mod rules;
+
+/// Version of everything that this crate lays out.
+pub const LAYOUT_VERSION: u32 = 1;
+
+/// The largest frame that can be buffered or handed to the agent.
+pub const MAX_FRAME: usize = 10_208;
+
+/// The UDP port of GTP-U.
+pub const GTPU_PORT: u16 = 2152;
+
+/// An IPv6 address, or an IPv4-mapped one, as two words in wire order.
+pub type Address = [u64; 2];
+
+/// The IPv4-mapped form of an IPv4 address in wire order.
+#[inline(always)]
+pub const fn mapped(v4: u32) -> Address {
+    [0, 0xffff_0000 | (v4 as u64) << 32]
+}
+
+/// The IPv4 address, in wire order, that `address` maps.
+#[inline(always)]
+pub const fn unmapped(address: &Address) -> Option<u32> {
+    if address[0] == 0 && address[1] as u32 == 0xffff_0000 { Some((address[1] >> 32) as u32) } else { None }
+}
+
+/// Plain data that can be viewed as bytes and built from any bytes.
+///
+/// # Safety
+///
+/// The type is `repr(C)`, holds only integers and has no padding.
+pub unsafe trait Plain: Copy {
+    /// The value whose bytes are all zero.
+    #[inline(always)]
+    fn zeroed() -> Self {
+        // SAFETY: every bit pattern is valid.
+        unsafe { core::mem::zeroed() }
+    }
+
+    /// The value's bytes.
+    fn bytes(&self) -> &[u8] {
+        // SAFETY: without padding, every byte is initialised.
+        unsafe { core::slice::from_raw_parts(core::ptr::from_ref(self).cast(), size_of::<Self>()) }
+    }
+
+    /// The value at the start of `bytes` and what follows it, unless `bytes` is too short.
+    fn split(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        let (head, rest) = bytes.split_at_checked(size_of::<Self>())?;
+        // SAFETY: `head` is long enough and every bit pattern is valid.
+        Some((unsafe { head.as_ptr().cast::<Self>().read_unaligned() }, rest))
+    }
+}
+
+/// Implements [`Plain`] and fixes the size, so that padding or an accidental change of layout does not compile.
+macro_rules! plain {
+    ($($name:ty = $size:expr),* $(,)?) => {$(
+        // SAFETY: integers only, and the asserted size is the sum of the fields' sizes.
+        unsafe impl $crate::Plain for $name {}
+        const _: () = assert!(size_of::<$name>() == $size);
+    )*};
+}
+pub(crate) use plain;
+
+plain!(u8 = 1, u32 = 4, u64 = 8);

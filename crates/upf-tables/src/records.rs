@@ -1,0 +1,144 @@
+//! What the program and the agent tell each other.
+
+use crate::{Address, plain};
+
+/// Values of [`Event::kind`].
+pub mod event {
+    /// A counter reached its alarm.
+    pub const ALARM: u8 = 1;
+    /// The first downlink packet of a QoS flow arrived for an idle UE.
+    pub const DOWNLINK_DATA: u8 = 2;
+}
+
+/// Something that happened to a session.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Event {
+    /// The session's slot.
+    pub slot: u32,
+    /// The jiffy at which it happened.
+    pub at: u32,
+    /// The PDR that matched.
+    pub pdr: u16,
+    /// An [`event`].
+    pub kind: u8,
+    /// The packet's QoS flow, or zero.
+    pub qfi: u8,
+    /// The packet's type of service.
+    pub tos: u32,
+}
+
+/// Values of [`Exception::kind`].
+pub mod exception {
+    /// A finished frame that lacks its neighbour's address, is too large, or must keep its place in line.
+    pub const TRANSMIT: u8 = 1;
+    /// A finished frame whose tunnel leaves by a link that the program is not on.
+    pub const SOCKET: u8 = 2;
+    /// A copy of the payload is to go to `peer` with `teid`.
+    pub const MIRROR: u8 = 3;
+    /// A broadcast or multicast frame for the Ethernet sessions of `instance`, other than `slot`.
+    pub const FLOOD: u8 = 4;
+    /// The sender needs an ICMP error with `mtu`.
+    pub const TOO_BIG: u8 = 5;
+    /// The sender needs an ICMP Time Exceeded.
+    pub const TTL_EXPIRED: u8 = 6;
+    /// `peer` needs an Error Indication.
+    pub const UNKNOWN_TEID: u8 = 7;
+    /// `peer` needs a Supported Extension Headers Notification.
+    pub const UNKNOWN_EXTENSION: u8 = 8;
+    /// A traced packet, as it arrived.
+    pub const TRACE: u8 = 9;
+}
+
+/// Bits of [`Exception::flags`].
+pub mod mark {
+    /// The frame has its destination MAC address.
+    pub const RESOLVED: u8 = 1;
+    /// The frame counts in the hold at [`Exception::hold`](super::Exception::hold).
+    pub const HELD: u8 = 2;
+    /// The packet came from a UE.
+    pub const FROM_UE: u8 = 4;
+    /// The frame is a G-PDU.
+    pub const TUNNELLED: u8 = 8;
+    /// The payload is an IP packet that this UPF routes, and so may fragment.
+    pub const ROUTED: u8 = 16;
+}
+
+/// What became of a packet, other than a drop, whose code is its [`Reason`](crate::reason::Reason).
+pub mod outcome {
+    /// Sent on its way.
+    pub const FORWARDED: u32 = 0x100;
+    /// Buffered.
+    pub const BUFFERED: u32 = 0x101;
+    /// Of a released packet: its FAR still buffers.
+    pub const KEPT: u32 = 0x102;
+    /// Not the UPF's.
+    pub const PASSED: u32 = 0x103;
+}
+
+/// The header of a frame that the program hands to the agent.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Exception {
+    /// An [`exception`].
+    pub kind: u8,
+    /// [`mark`]s.
+    pub flags: u8,
+    /// The network instance.
+    pub instance: u8,
+    /// The hold that the frame counts in.
+    pub hold: u8,
+    /// Offset of the user's payload in the frame.
+    pub payload: u16,
+    /// The MTU that applies.
+    pub mtu: u16,
+    /// The interface to send on.
+    pub ifindex: u32,
+    /// The interface whose neighbour `peer` is.
+    pub routed_ifindex: u32,
+    /// The session's slot.
+    pub slot: u32,
+    /// A TEID, in host order.
+    pub teid: u32,
+    /// The outer type of service, a sender's UDP port, or the PDR that matched.
+    pub detail: u32,
+    /// Of a trace: the [`outcome`] or the reason for the drop.
+    pub outcome: u32,
+    /// The next hop or the tunnel's peer.
+    pub peer: Address,
+    /// The local address that the frame came to. Of a trace: first the monotonic clock, in nanoseconds.
+    pub local: Address,
+}
+
+/// Values of [`Injected::kind`].
+pub mod inject {
+    /// A G-PDU.
+    pub const TUNNELLED: u8 = 0;
+    /// An IP packet from the data network of `instance`.
+    pub const PLAIN: u8 = 1;
+    /// An Ethernet frame for the session in `slot`.
+    pub const ETHERNET: u8 = 2;
+    /// An IP packet from another UE.
+    pub const FROM_UE: u8 = 3;
+    /// No packet: the run returns the current jiffy.
+    pub const CLOCK: u8 = 4;
+}
+
+/// The header of a frame that the agent runs through the program.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Injected {
+    /// The session of an Ethernet frame or a released packet.
+    pub slot: u32,
+    /// An [`inject`].
+    pub kind: u8,
+    /// The network instance that the frame came by.
+    pub instance: u8,
+    /// Non-zero for a packet that leaves the buffer.
+    pub released: u16,
+}
+
+/// Bytes in each ring of frames that must not be lost.
+pub const RING_BYTES: u32 = 8 << 20;
+
+plain!(Event = 16, Exception = 64, Injected = 8);
