@@ -1,0 +1,114 @@
+//! The API's answers, as `docs/operations.md` describes them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub node_id: String,
+    pub recovery_time_stamp: u32,
+    pub resumed: bool,
+    pub draining: bool,
+    pub sessions: u32,
+    pub max_sessions: u32,
+    pub slots_used: u32,
+    pub heap_bytes_used: u64,
+    pub buffered_packets: u64,
+    pub journal_bytes: u64,
+    pub interfaces: Vec<Interface>,
+    pub associations: Vec<Association>,
+    pub traffic: Directions,
+    pub drops: BTreeMap<String, u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    pub xdp_mode: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Association {
+    pub node_id: String,
+    pub address: String,
+    pub reachable: bool,
+    pub sessions: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Directions {
+    pub uplink: Traffic,
+    pub downlink: Traffic,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Traffic {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Page {
+    pub sessions: Vec<Summary>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Summary {
+    pub seid: String,
+    pub cp_seid: String,
+    pub smf: String,
+    pub ue_addresses: Vec<String>,
+    pub dnn: Option<String>,
+    pub slice: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Detail {
+    #[serde(flatten)]
+    pub summary: Summary,
+    pub pdrs: Vec<Pdr>,
+    pub fars: Vec<Described>,
+    pub qers: Vec<Described>,
+    pub urrs: Vec<Described>,
+    pub buffered_packets: u64,
+    pub last_drop: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Pdr {
+    pub id: u16,
+    pub rule: String,
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Described {
+    pub id: u32,
+    pub rule: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Traced {
+    pub packets: Vec<TracedPacket>,
+    pub lost: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TracedPacket {
+    pub time_ns: u64,
+    pub direction: String,
+    pub pdr: Option<u16>,
+    pub verdict: String,
+    pub summary: String,
+    pub frame: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Failure {
+    pub error: String,
+}

@@ -1,0 +1,175 @@
+//! The names that sessions refer to: network instances, address pools, applications and predefined rules.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use upf_tables::cpu::{N3, N6};
+
+use crate::config::{Config, DEFAULT_INSTANCE, NetworkInstance, PredefinedRule};
+
+/// The most applications, and flow descriptions in all, that SMFs may provision.
+pub const MAX_APPLICATIONS: usize = 4096;
+pub const MAX_APPLICATION_BYTES: usize = 4 << 20;
+
+/// Flow descriptions by application ID.
+pub type Applications = BTreeMap<String, Vec<String>>;
+
+/// A network instance with a place in the data plane's table.
+#[derive(Debug)]
+pub struct Instance {
+    pub settings: NetworkInstance,
+    /// The interface, which for the host stack is the program's end of the veth pair.
+    pub interface: String,
+    /// What goes into F-TEIDs.
+    pub tunnel_v4: Option<Ipv4Addr>,
+    pub tunnel_v6: Option<Ipv6Addr>,
+}
+
+/// A prefix that UE addresses are allocated from.
+#[derive(Debug)]
+pub struct Pool {
+    name: String,
+    instance: u8,
+    prefix: IpNet,
+    next: u64,
+    pub taken: u64,
+}
+
+impl Pool {
+    /// Usable addresses: all but an IPv4 network's first and last, or every /64.
+    fn size(&self) -> u64 {
+        match self.prefix {
+            IpNet::V4(v4) if v4.prefix_len() < 31 => (1 << (32 - v4.prefix_len())) - 2,
+            IpNet::V4(v4) => 1 << (32 - v4.prefix_len()),
+            IpNet::V6(v6) => 1 << (64 - v6.prefix_len()).min(63),
+        }
+    }
+
+    fn nth(&self, n: u64) -> IpAddr {
+        match self.prefix {
+            IpNet::V4(v4) => Ipv4Addr::from(v4.network().to_bits() + n as u32 + u32::from(v4.prefix_len() < 31)).into(),
+            IpNet::V6(v6) => Ipv6Addr::from(v6.network().to_bits() + (u128::from(n) << 64) + 1).into(),
+        }
+    }
+
+    /// The next free address in turn, so that one that was just released rests as long as it can.
+    fn allocate(&mut self, is_free: &impl Fn(IpAddr) -> bool) -> Option<IpAddr> {
+        if self.taken >= self.size() {
+            return None;
+        }
+        // Addresses that an SMF gave out can fill a pool too, so the search has a bound of its own.
+        (0..self.size().min(self.taken + 65_536)).find_map(|_| {
+            let address = self.nth(self.next);
+            self.next = (self.next + 1) % self.size();
+            is_free(address).then_some(address)
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct Catalog {
+    /// N3, the default instance, and the others in the configuration's order.
+    pub instances: Vec<Instance>,
+    names: Vec<(String, u8)>,
+    pools: Vec<Pool>,
+    configured: Applications,
+    pub provisioned: Applications,
+    pub predefined: Vec<PredefinedRule>,
+}
+
+impl Catalog {
+    pub fn new(config: &Config) -> Self {
+        let named = |name: &str| NetworkInstance { name: name.into(), ..Default::default() };
+        let default = config.network_instance.iter().find(|instance| instance.is_default()).cloned();
+        let mut all = vec![
+            NetworkInstance { interface: config.n3.clone(), gtp: true, ..named("n3") },
+            default.unwrap_or_else(|| named(DEFAULT_INSTANCE)),
+        ];
+        let (mut names, mut pools) = (Vec::new(), Vec::new());
+        for settings in &config.network_instance {
+            let index = if settings.is_default() || settings.is_alias() {
+                N6
+            } else {
+                all.push(settings.clone());
+                all.len() as u8 - 1
+            };
+            names.push((settings.name.clone(), index));
+            let pool = |&prefix| Pool { name: settings.name.clone(), instance: index, prefix, next: 0, taken: 0 };
+            pools.extend(settings.ue_pools.iter().map(pool));
+        }
+        let instances = all.into_iter().enumerate().map(|(index, settings)| {
+            let interface = match settings.host_stack {
+                true => format!("upf{index}x"),
+                false => settings.interface.clone().or_else(|| config.n6.clone()).unwrap_or_default(),
+            };
+            Instance { settings, interface, tunnel_v4: None, tunnel_v6: None }
+        });
+        Self {
+            instances: instances.collect(),
+            names,
+            pools,
+            configured: config.application.iter().map(|it| (it.id.clone(), it.flows.clone())).collect(),
+            provisioned: Applications::new(),
+            predefined: config.predefined_rule.clone(),
+        }
+    }
+
+    fn find(&self, name: &str) -> Option<u8> {
+        self.names.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|&(_, index)| index)
+    }
+
+    /// The data network of the first of these names that is configured.
+    pub fn data_network<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> u8 {
+        if self.names.is_empty() {
+            return N6;
+        }
+        names.into_iter().find_map(|name| self.find(name)).unwrap_or(N6)
+    }
+
+    /// The instance that carries tunnels of this name.
+    pub fn transport(&self, name: Option<&pfcp::NetworkInstance>) -> u8 {
+        name.and_then(|name| self.find(name.as_str())).filter(|&index| self.get(index).settings.gtp).unwrap_or(N3)
+    }
+
+    pub fn get(&self, index: u8) -> &Instance {
+        self.instances.get(usize::from(index)).unwrap_or(&self.instances[usize::from(N6)])
+    }
+
+    pub fn application(&self, id: &str) -> Option<&[String]> {
+        self.provisioned.get(id).or_else(|| self.configured.get(id)).map(Vec::as_slice)
+    }
+
+    pub fn has_pools(&self) -> bool {
+        !self.pools.is_empty()
+    }
+
+    /// Every prefix that is allocated from in an instance.
+    pub fn prefixes(&self, instance: u8) -> impl Iterator<Item = IpNet> {
+        self.pools.iter().filter(move |pool| pool.instance == instance).map(|pool| pool.prefix)
+    }
+
+    /// A free address from the pools of the first of `names` that has any, or else from the default's. The error tells
+    /// whether there was a pool.
+    pub fn allocate<'a>(
+        &mut self,
+        names: impl IntoIterator<Item = &'a str>,
+        instance: u8,
+        is_v6: bool,
+        is_free: impl Fn(IpAddr) -> bool,
+    ) -> Result<IpAddr, bool> {
+        let serves = |pool: &Pool, name: &str| {
+            pool.name.eq_ignore_ascii_case(name) && pool.instance == instance && pool.prefix.addr().is_ipv6() == is_v6
+        };
+        let mut names = names.into_iter().chain([DEFAULT_INSTANCE]);
+        let name = names.find(|name| self.pools.iter().any(|pool| serves(pool, name))).ok_or(false)?;
+        self.pools.iter_mut().filter(|pool| serves(pool, name)).find_map(|pool| pool.allocate(&is_free)).ok_or(true)
+    }
+
+    /// Counts an allocated address in or out of its pool.
+    pub fn account(&mut self, instance: u8, address: IpAddr, change: i64) {
+        if let Some(pool) = self.pools.iter_mut().find(|it| it.instance == instance && it.prefix.contains(&address)) {
+            pool.taken = pool.taken.saturating_add_signed(change);
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Time. Timers use the monotonic clock, which an agent shares with its successors and with the XDP program.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use pfcp::Timestamp;
+
+/// Milliseconds since the machine started.
+pub type Millis = u64;
+
+fn read(call: unsafe extern "C" fn(libc::clockid_t, *mut libc::timespec) -> i32, clock: libc::clockid_t) -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` is writable, and the monotonic clocks always exist.
+    unsafe { call(clock, &raw mut time) };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
+pub fn nanoseconds() -> u64 {
+    read(libc::clock_gettime, libc::CLOCK_MONOTONIC)
+}
+
+pub fn now() -> Millis {
+    nanoseconds() / 1_000_000
+}
+
+pub fn seconds(seconds: u32) -> Millis {
+    u64::from(seconds) * 1000
+}
+
+/// Milliseconds since 1970.
+pub fn wall() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}
+
+/// The time of day at which the monotonic clock showed `at`.
+pub fn timestamp(at: Millis) -> Timestamp {
+    Timestamp::from_unix((wall() + at).saturating_sub(now()) / 1000)
+}
+
+/// What the monotonic clock shows at a time of day.
+pub fn from_timestamp(time: Timestamp) -> Millis {
+    (time.to_unix() * 1000 + now()).saturating_sub(wall())
+}
+
+/// The `Instant` at which the monotonic clock showed `at`, which is past.
+pub fn instant(at: Millis) -> Instant {
+    Instant::now().checked_sub(Duration::from_millis(now().saturating_sub(at))).unwrap_or_else(Instant::now)
+}
+
+/// Waits until the time of day has a new second, so that the next Recovery Time Stamp differs from any before it.
+pub fn await_new_second() {
+    std::thread::sleep(Duration::from_millis(1001 - wall() % 1000));
+}
+
+/// The kernel's tick, in which the XDP program notes times.
+#[derive(Clone, Copy, Debug)]
+pub struct Jiffies {
+    period_ns: u64,
+    reference: (u32, u64),
+}
+
+impl Jiffies {
+    fn period_ns() -> u64 {
+        read(libc::clock_getres, libc::CLOCK_MONOTONIC_COARSE).max(1)
+    }
+
+    pub fn per_second() -> u32 {
+        (1e9 / Self::period_ns() as f64).round() as u32
+    }
+
+    /// The scale on which `jiffy` is now.
+    pub fn starting_at(jiffy: u32) -> Self {
+        Self { period_ns: Self::period_ns(), reference: (jiffy, nanoseconds()) }
+    }
+
+    /// When the tick last showed `jiffy`.
+    pub fn to_millis(self, jiffy: u32, now: Millis) -> Millis {
+        let elapsed = (now * 1_000_000).saturating_sub(self.reference.1) / self.period_ns;
+        let age = self.reference.0.wrapping_add(elapsed as u32).wrapping_sub(jiffy) as i32;
+        now.saturating_sub(age.max(0) as u64 * self.period_ns / 1_000_000)
+    }
+}

@@ -1,0 +1,280 @@
+//! Turns a PDI into the rules that match its packets.
+
+use std::net::Ipv6Addr;
+use std::ops::RangeInclusive;
+
+use ipnet::{IpNet, Ipv6Net};
+use pfcp::flow::{Address, Endpoint, FlowDescription};
+use pfcp::{Cause, EthernetPacketFilter, MacAddressFilter, PdnType, SdfFilter, SourceInterface, VlanTag, ie_type};
+use upf_tables::Plain;
+use upf_tables::rules::{Common, MAX_RULES, Rule, WideRule, list, meta, wide};
+
+use super::{Lists, Source, Variant};
+use crate::net::wire_address;
+use crate::session::{Refusal, is_downlink};
+
+const ANY_PORT: [u16; 2] = [0, u16::MAX];
+const ESP: u8 = 50;
+const AH: u8 = 51;
+
+/// Where a UE's packets on its own link come from and go to.
+const LINK_LOCAL: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0), 10);
+const LINK_MULTICAST: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0), 16);
+const UNSPECIFIED: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::UNSPECIFIED, 128);
+
+/// One combination of a filter's alternatives.
+#[derive(Clone, Copy)]
+struct Pattern {
+    /// Source and destination.
+    prefixes: [Option<IpNet>; 2],
+    common: Common,
+    flow_label: Option<u32>,
+}
+
+/// A rule that every packet matches.
+pub fn anything(action: u8) -> WideRule {
+    let common = Common {
+        meta: u32::from(action) << meta::ACTION_SHIFT,
+        meta_mask: 0,
+        source_port: ANY_PORT,
+        destination_port: ANY_PORT,
+    };
+    WideRule { common, macs: [[0, u64::MAX]; 2], ..WideRule::zeroed() }
+}
+
+fn require(common: &mut Common, value: u32, mask: u32) {
+    common.meta |= value & mask;
+    common.meta_mask |= mask;
+}
+
+/// The PDR's filters. `None` matches everything, and an empty list nothing.
+fn filters(source: &Source<'_>, variant: &Variant<'_>) -> Result<Option<Vec<SdfFilter>>, Refusal> {
+    let (pdi, mut kinds) = (&variant.pdr.pdi, Vec::new());
+    let written = |flows: &[String]| flows.iter().map(|flow| SdfFilter::from(flow.as_str())).collect();
+    if !pdi.sdf_filters.is_empty() {
+        let unknown = || variant.refuse("no PDR defines the SDF filter that it refers to").blaming(ie_type::SDF_FILTER);
+        let defined = pdi.sdf_filters.iter().map(|filter| source.rules.sdf_filter(filter).cloned().ok_or_else(unknown));
+        kinds.push(defined.collect::<Result<_, _>>()?);
+    }
+    if let Some(id) = &pdi.application_id {
+        // An application whose PFDs have been deleted matches nothing; the request that names one is refused earlier.
+        kinds.push(source.catalog.application(id).map(written).unwrap_or_default());
+    }
+    kinds.extend(variant.predefined.filter(|rule| !rule.flows.is_empty()).map(|rule| written(&rule.flows)));
+    if kinds.len() > 1 {
+        return Err(variant.refuse("it may have only one of SDF filters, an application and a predefined rule's flows"));
+    }
+    Ok(kinds.pop())
+}
+
+/// The UE's prefixes that lie within a filter's.
+fn within(own: &[IpNet], end: &Endpoint) -> Vec<Option<IpNet>> {
+    match prefix(end) {
+        named if own.is_empty() => vec![named],
+        None => own.iter().copied().map(Some).collect(),
+        Some(named) => {
+            let narrower = |own: &IpNet| own.contains(&named).then_some(named).or(named.contains(own).then_some(*own));
+            own.iter().filter_map(narrower).map(Some).collect()
+        }
+    }
+}
+
+fn prefix(end: &Endpoint) -> Option<IpNet> {
+    let Address::Prefix(prefix) = end.address else { return None };
+    IpNet::new(prefix.address, prefix.length).ok().map(|prefix| prefix.trunc())
+}
+
+fn ports(end: &Endpoint) -> Vec<[u16; 2]> {
+    let span = |range: &RangeInclusive<u16>| [*range.start(), range.end().saturating_sub(*range.start())];
+    if end.ports.is_empty() { vec![ANY_PORT] } else { end.ports.iter().map(span).collect() }
+}
+
+/// Passes on each pattern of one filter. A flow description names the remote end first, whatever the direction.
+fn expand(
+    variant: &Variant<'_>,
+    filter: &SdfFilter,
+    own: &[IpNet],
+    mut base: Common,
+    each: &mut impl FnMut(Pattern) -> Result<(), Refusal>,
+) -> Result<(), Refusal> {
+    let refuse = |reason: String| variant.refuse(reason).blaming(ie_type::SDF_FILTER);
+    let flow = match &filter.flow_description {
+        Some(text) => text.parse().map_err(|error| refuse(format!("flow description {text:?}: {error}")))?,
+        None => FlowDescription::default(),
+    };
+    let (ue, remote) = (flow.ue(), flow.remote());
+    let (ue_ports, remote_ports, ues) = (ports(ue), ports(remote), within(own, ue));
+    if ue_ports.len() * remote_ports.len() * ues.len() > 2 * MAX_RULES {
+        return Err(too_many(variant));
+    }
+    if !ue.ports.is_empty() || !remote.ports.is_empty() {
+        require(&mut base, meta::PORTS, meta::PORTS);
+    }
+    if let Some(class) = filter.traffic_class {
+        require(&mut base, u32::from(class.value) << meta::TOS_SHIFT, u32::from(class.mask) << meta::TOS_SHIFT);
+    }
+    let protocols = match (flow.protocol, filter.spi) {
+        (None, Some(_)) => &[Some(ESP), Some(AH)][..],
+        (Some(ESP | AH), _) | (_, None) => &[flow.protocol],
+        _ => return Err(refuse("an SPI needs protocol 50 or 51".into())),
+    };
+    let pairs = || ue_ports.iter().flat_map(|&ue| remote_ports.iter().map(move |&remote| (ue, remote)));
+    for (ue_prefix, &protocol) in ues.iter().flat_map(|&ue| protocols.iter().map(move |it| (ue, it))) {
+        for (ue_port, remote_port) in pairs() {
+            let (mut prefixes, mut ports, mut common) = ([ue_prefix, prefix(remote)], [ue_port, remote_port], base);
+            if is_downlink(variant.pdr) {
+                prefixes.reverse();
+                ports.reverse();
+            }
+            [common.source_port, common.destination_port] =
+                filter.spi.map_or(ports, |spi| [[(spi >> 16) as u16, 0], [spi as u16, 0]]);
+            protocol.into_iter().for_each(|protocol| require(&mut common, protocol.into(), meta::PROTOCOL));
+            each(Pattern { prefixes, common, flow_label: filter.flow_label })?;
+        }
+    }
+    Ok(())
+}
+
+fn too_many(variant: &Variant<'_>) -> Refusal {
+    variant.refuse(format!("the session's filters come to more than {MAX_RULES} rules for one direction and family"))
+}
+
+impl Pattern {
+    fn is_for(&self, is_v6: bool) -> bool {
+        self.prefixes.iter().flatten().all(|it| it.addr().is_ipv6() == is_v6) && (is_v6 || self.flow_label.is_none())
+    }
+
+    fn v4(&self) -> Rule {
+        let word = |part: fn(&IpNet) -> std::net::IpAddr| {
+            let [source, destination] =
+                self.prefixes.map(|prefix| prefix.map_or(0, |it| wire_address(part(&it))[1] >> 32));
+            source | destination << 32
+        };
+        Rule { addresses: word(IpNet::network), mask: word(IpNet::netmask), common: self.common }
+    }
+
+    /// The rule for IPv6, or for IP of either family within a frame.
+    fn wide(&self, base: WideRule) -> WideRule {
+        let mask = |prefix: IpNet| match prefix {
+            IpNet::V4(_) => [u64::MAX, wire_address(prefix.netmask())[1] | 0xffff],
+            IpNet::V6(_) => wire_address(prefix.netmask()),
+        };
+        WideRule {
+            common: self.common,
+            extras: base.extras | self.flow_label.map_or(0, u64::from) & wide::FLOW_LABEL,
+            extras_mask: base.extras_mask | self.flow_label.map_or(0, |_| wide::FLOW_LABEL),
+            addresses: self.prefixes.map(|prefix| prefix.map_or([0; 2], |it| wire_address(it.network()))),
+            masks: self.prefixes.map(|prefix| prefix.map_or([0; 2], mask)),
+            ..base
+        }
+    }
+}
+
+/// Adds the rules of one variant, whose action has this index.
+pub fn add(
+    source: &Source<'_>,
+    variant: &Variant<'_>,
+    action: u8,
+    is_ethernet: bool,
+    routes: bool,
+    lists: &mut Lists,
+) -> Result<(), Refusal> {
+    let (pdi, filters) = (&variant.pdr.pdi, filters(source, variant)?);
+    let side = usize::from(pdi.f_teid.is_some());
+    // Only a peer's tunnel tells a packet's QoS flow.
+    let qfis = if side == 1 && pdi.source_interface != SourceInterface::CpFunction { &pdi.qfis[..] } else { &[] };
+    let mut own = if is_ethernet { Vec::new() } else { source.rules.ue_prefixes(variant.pdr) };
+    if side == 0 && (!is_downlink(variant.pdr) || own.is_empty() && !is_ethernet) {
+        let ie = if is_downlink(variant.pdr) { ie_type::UE_IP_ADDRESS } else { ie_type::F_TEID };
+        let refusal = variant.refuse("no packet can reach it, since it has neither a tunnel nor a UE address");
+        return Err(refusal.with_cause(Cause::ConditionalIeMissing).blaming(ie));
+    }
+    if side == 1 && !routes && own.iter().any(|prefix| prefix.addr().is_ipv6()) {
+        own.extend([LINK_LOCAL, if is_downlink(variant.pdr) { LINK_MULTICAST } else { UNSPECIFIED }].map(IpNet::from));
+    }
+    for qfi in qfis.iter().map(Some).chain(qfis.is_empty().then_some(None)) {
+        let mut base = anything(action);
+        qfi.into_iter()
+            .for_each(|qfi| require(&mut base.common, u32::from(qfi.0) << meta::QFI_SHIFT, 0x3f << meta::QFI_SHIFT));
+        if is_ethernet {
+            add_frames(source, variant, base, filters.as_deref(), &mut lists.wide[list::OTHER + side])?;
+            continue;
+        }
+        for filter in filters.as_deref().unwrap_or(&[SdfFilter::default()]) {
+            expand(variant, filter, &own, base.common, &mut |pattern| {
+                lists.v4[side].extend(pattern.is_for(false).then(|| pattern.v4()));
+                lists.wide[list::V6 + side].extend(pattern.is_for(true).then(|| pattern.wide(base)));
+                if lists.is_overfull() { Err(too_many(variant)) } else { Ok(()) }
+            })?;
+        }
+        let is_ip = [PdnType::Ipv4, PdnType::Ipv6, PdnType::Ipv4v6].into_iter().any(|it| source.profile.is(it));
+        if filters.is_none() && own.is_empty() && !routes && !is_ip {
+            lists.wide[list::OTHER + side].push(base);
+        }
+    }
+    if lists.is_overfull() { Err(too_many(variant)) } else { Ok(()) }
+}
+
+fn with_tags(mut rule: WideRule, filter: &EthernetPacketFilter) -> WideRule {
+    let mut require =
+        |value: u64, mask: u64| (rule.extras, rule.extras_mask) = (rule.extras | value & mask, rule.extras_mask | mask);
+    if let Some(ethertype) = filter.ethertype {
+        require(u64::from(ethertype) << wide::ETHERTYPE_SHIFT, 0xffff << wide::ETHERTYPE_SHIFT);
+    }
+    for (tag, has, shift) in
+        [(filter.c_tag, wide::HAS_C_TAG, wide::C_TAG_SHIFT), (filter.s_tag, wide::HAS_S_TAG, wide::S_TAG_SHIFT)]
+    {
+        let Some(VlanTag { pcp, dei, vid }) = tag else { continue };
+        require(has, has);
+        for (value, at, mask) in
+            [(pcp.map(u64::from), 13, 7), (dei.map(u64::from), 12, 1), (vid.map(u64::from), 0, 0xfff)]
+        {
+            value.into_iter().for_each(|value| require(value << (shift + at), mask << (shift + at)));
+        }
+    }
+    rule
+}
+
+fn mac_ranges(filter: &MacAddressFilter) -> [[u64; 2]; 2] {
+    let number = |mac: [u8; 6]| mac.iter().fold(0, |number, &octet| number << 8 | u64::from(octet));
+    let ends = [(filter.source, filter.upper_source), (filter.destination, filter.upper_destination)];
+    ends.map(|(low, high)| [low.map_or(0, number), high.or(low).map_or(u64::MAX, number)])
+}
+
+fn add_frames(
+    source: &Source<'_>,
+    variant: &Variant<'_>,
+    base: WideRule,
+    outer_filters: Option<&[SdfFilter]>,
+    rules: &mut Vec<WideRule>,
+) -> Result<(), Refusal> {
+    let (own, any_frame, any_mac) = (&variant.pdr.pdi.ethernet_packet_filters, Default::default(), Default::default());
+    let mut push = |rule| if rules.len() < MAX_RULES { Ok(rules.push(rule)) } else { Err(too_many(variant)) };
+    for filter in own.iter().chain(own.is_empty().then_some(&any_frame)) {
+        let unknown = || {
+            variant.refuse("no PDR defines the Ethernet filter that it refers to").blaming(ie_type::ETHERNET_FILTER_ID)
+        };
+        let (filter, is_reversed) = source.rules.ethernet_filter(variant.pdr, filter).ok_or_else(unknown)?;
+        let ip_filters = Some(&filter.sdf_filters[..]).filter(|it| !it.is_empty()).or(outer_filters);
+        for macs in filter.mac_addresses.iter().chain(filter.mac_addresses.is_empty().then_some(&any_mac)) {
+            let mut rule = WideRule { macs: mac_ranges(macs), ..with_tags(base, filter) };
+            if is_reversed {
+                rule.macs.reverse();
+            }
+            let Some(ip_filters) = ip_filters else {
+                push(rule)?;
+                continue;
+            };
+            (rule.extras, rule.extras_mask) = (rule.extras | wide::IS_IP, rule.extras_mask | wide::IS_IP);
+            for ip_filter in ip_filters {
+                if ip_filter.flow_label.is_some() {
+                    return Err(variant
+                        .refuse("flow labels cannot be matched within frames")
+                        .blaming(ie_type::SDF_FILTER));
+                }
+                expand(variant, ip_filter, &[], rule.common, &mut |pattern| push(pattern.wide(rule)))?;
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,517 @@
+//! Usage measurement and reporting (TS 29.244, 5.2.2), without clocks or tables: time and counts are passed in.
+
+use pfcp::{
+    CreateUrr, MeasurementInformation as Information, MeasurementMethod, ReportingTriggers as Triggers, Timestamp,
+    UpdateUrr, UrrId, UsageInformation, UsageReport, UsageReportTrigger as Trigger, Volume, VolumeMeasurement,
+};
+use serde::{Deserialize, Serialize};
+
+use super::Counted;
+use crate::clock::{self, Millis, seconds};
+
+/// Traffic has stopped after this long, if the URR does not say.
+const DEFAULT_SILENCE: u32 = 10;
+/// Any longer Quota Validity Time is a time of day, which free5GC sends.
+const LONGEST_VALIDITY: u32 = 1_000_000_000;
+
+/// Uplink and downlink.
+type Pair = [u64; 2];
+
+/// What has been measured since the last report.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Measured {
+    since: Millis,
+    bytes: Pair,
+    packets: Pair,
+    /// The first and the last packet, or zero.
+    first: Millis,
+    last: Millis,
+}
+
+/// What has been used of a threshold or a quota.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Used {
+    bytes: Pair,
+    time: Millis,
+}
+
+/// The state of a URR that has triggers, a quota or a duration to measure.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Watch {
+    next_period: Option<Millis>,
+    threshold: Used,
+    quota: Used,
+    /// When the quota was granted, and when it stops being valid.
+    granted: Millis,
+    valid_until: Option<Millis>,
+    is_spent: bool,
+    is_held_too_long: bool,
+    /// Time that is not yet reported.
+    duration: Millis,
+    /// How far time has been counted, while it runs.
+    running: Option<Millis>,
+    latest_packet: Millis,
+    /// Between the start of traffic and its stop.
+    has_traffic: bool,
+    has_started: bool,
+    /// Bytes and packets towards the Dropped DL Traffic Threshold.
+    dropped: (u64, u64),
+    monitoring_time: Option<Millis>,
+    /// The subsequent thresholds and quotas apply.
+    is_subsequent: bool,
+    /// Usage up to the monitoring time, and its duration.
+    before: Option<(Measured, Millis)>,
+    reports_left: Option<u16>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Usage {
+    pub urr: u32,
+    sequence: u32,
+    measured: Measured,
+    watch: Option<Box<Watch>>,
+}
+
+/// Packets that a counter has gained.
+#[derive(Clone, Copy, Debug)]
+pub struct Gain {
+    pub counted: Counted,
+    pub downlink: bool,
+    pub bytes: u64,
+    pub packets: u64,
+    pub first: Millis,
+    pub last: Millis,
+}
+
+pub fn has_quota(urr: &CreateUrr) -> bool {
+    urr.volume_quota.or(urr.subsequent_volume_quota).is_some() || urr.time_quota.or(urr.subsequent_time_quota).is_some()
+}
+
+pub fn has_information(urr: &CreateUrr, flag: Information) -> bool {
+    urr.measurement_information.is_some_and(|information| information.contains(flag))
+}
+
+fn measures_time(urr: &CreateUrr) -> bool {
+    urr.measurement_method.contains(MeasurementMethod::DURAT) || urr.time_threshold.or(urr.time_quota).is_some()
+}
+
+/// What remains of a volume: uplink, downlink and in all.
+fn left(volume: Volume, [up, down]: Pair) -> [Option<u64>; 3] {
+    [(volume.uplink, up), (volume.downlink, down), (volume.total, up + down)]
+        .map(|(it, used)| Some(it?.saturating_sub(used)))
+}
+
+fn positive(value: Option<u32>) -> Option<Millis> {
+    value.filter(|&value| value != 0).map(seconds)
+}
+
+impl Watch {
+    fn pick<T>(&self, first: Option<T>, subsequent: Option<T>) -> Option<T> {
+        subsequent.filter(|_| self.is_subsequent).or(first)
+    }
+
+    fn threshold_left(&self, urr: &CreateUrr) -> [Option<u64>; 3] {
+        let volume = self.pick(urr.volume_threshold, urr.subsequent_volume_threshold);
+        let volume = volume.filter(|_| urr.reporting_triggers.contains(Triggers::VOLTH)).unwrap_or_default();
+        let [total, uplink, downlink] =
+            [volume.total, volume.uplink, volume.downlink].map(|it| it.filter(|&it| it != 0));
+        left(Volume { total, uplink, downlink }, self.threshold.bytes)
+    }
+
+    fn quota_left(&self, urr: &CreateUrr) -> [Option<u64>; 3] {
+        left(self.pick(urr.volume_quota, urr.subsequent_volume_quota).unwrap_or_default(), self.quota.bytes)
+    }
+
+    fn time_threshold_left(&self, urr: &CreateUrr) -> Option<Millis> {
+        let threshold = positive(self.pick(urr.time_threshold, urr.subsequent_time_threshold));
+        threshold
+            .filter(|_| urr.reporting_triggers.contains(Triggers::TIMTH))
+            .map(|it| it.saturating_sub(self.threshold.time))
+    }
+
+    fn time_quota_left(&self, urr: &CreateUrr) -> Option<Millis> {
+        let quota = self.pick(urr.time_quota, urr.subsequent_time_quota).filter(|_| !self.is_spent);
+        quota.map(|quota| seconds(quota).saturating_sub(self.quota.time))
+    }
+
+    /// When time stops running for want of packets.
+    fn pause(&self, urr: &CreateUrr) -> Option<Millis> {
+        self.running.and(positive(urr.inactivity_detection_time)).map(|it| self.latest_packet.max(self.granted) + it)
+    }
+
+    fn stop_of_traffic(&self, urr: &CreateUrr) -> Option<Millis> {
+        let silence = positive(urr.inactivity_detection_time).or(positive(urr.quota_holding_time));
+        let is_watched = self.has_traffic && urr.reporting_triggers.contains(Triggers::STOPT);
+        is_watched.then(|| self.latest_packet + silence.unwrap_or(seconds(DEFAULT_SILENCE)))
+    }
+
+    fn end_of_holding(&self, urr: &CreateUrr) -> Option<Millis> {
+        let holding = positive(urr.quota_holding_time).filter(|_| !self.is_spent && !self.is_held_too_long);
+        holding.map(|holding| self.latest_packet.max(self.granted) + holding)
+    }
+
+    fn count_time(&mut self, urr: &CreateUrr, now: Millis) {
+        let Some(from) = self.running else { return };
+        let pause = self.pause(urr).filter(|&pause| pause <= now);
+        let passed = pause.unwrap_or(now).saturating_sub(from);
+        for time in [&mut self.duration, &mut self.threshold.time, &mut self.quota.time] {
+            *time += passed;
+        }
+        self.running = pause.is_none().then_some(now.max(from));
+    }
+
+    fn grant(&mut self, urr: &CreateUrr, now: Millis, used: Used) {
+        (self.quota, self.granted, self.is_spent, self.is_held_too_long) = (used, now, false, false);
+        self.valid_until = match urr.quota_validity_time {
+            None | Some(0) => None,
+            Some(time @ LONGEST_VALIDITY..) => {
+                Some(clock::from_timestamp(Timestamp(time))).filter(|&until| until > now)
+            }
+            Some(time) => Some(now + seconds(time)),
+        };
+        // A quota of nothing stops traffic without a report (clause 5.2.2.2.1).
+        let volume = self.pick(urr.volume_quota, urr.subsequent_volume_quota).unwrap_or_default();
+        self.is_spent = volume.total == Some(0) || self.pick(urr.time_quota, urr.subsequent_time_quota) == Some(0);
+        self.has_traffic &= !self.is_spent;
+    }
+
+    /// The triggers of quotas that have just run out.
+    fn spend(&mut self, urr: &CreateUrr, now: Millis) -> Trigger {
+        let (wanted, mut fired) = (urr.reporting_triggers, Trigger::empty());
+        // With a threshold to warn the SMF, the end of a quota is reported only on request.
+        let has_threshold = wanted.intersects(Triggers::VOLTH | Triggers::TIMTH);
+        let volume = self.quota_left(urr);
+        let granted =
+            self.pick(urr.volume_quota, urr.subsequent_volume_quota).map(|it| left(it, [0; 2])).unwrap_or_default();
+        let is_volume_spent =
+            !self.is_spent && volume.iter().zip(granted).any(|(left, granted)| *left == Some(0) && granted != Some(0));
+        let is_held = self.end_of_holding(urr).is_some_and(|end| end <= now);
+        for (has_ended, is_wanted, trigger) in [
+            (is_volume_spent, wanted.contains(Triggers::VOLQU) || !has_threshold, Trigger::VOLQU),
+            (self.time_quota_left(urr) == Some(0), wanted.contains(Triggers::TIMQU) || !has_threshold, Trigger::TIMQU),
+            (is_held, wanted.contains(Triggers::QUHTI), Trigger::QUHTI),
+            (self.valid_until.take_if(|until| *until <= now).is_some(), true, Trigger::QUVTI),
+        ] {
+            fired.set(trigger, has_ended && is_wanted);
+            self.is_spent |= has_ended && has_quota(urr);
+        }
+        self.is_held_too_long |= is_held;
+        if self.is_spent {
+            // What is stopped now starts again with its next packet.
+            (self.running, self.has_traffic) = (None, self.has_traffic && !is_held);
+        }
+        fired
+    }
+}
+
+impl Usage {
+    pub fn new(urr: &CreateUrr, now: Millis) -> Self {
+        let measured = Measured { since: now, ..Measured::default() };
+        let mut usage = Self { urr: urr.urr_id.0, sequence: 0, measured, watch: None };
+        usage.provision(urr, None, now);
+        usage
+    }
+
+    /// Starts whatever `change` sets anew; without one, everything. `urr` is the rule with the change made.
+    pub fn provision(&mut self, urr: &CreateUrr, change: Option<&UpdateUrr>, now: Millis) {
+        let needs_watch = !(urr.reporting_triggers - Triggers::LIUSA).is_empty()
+            || has_quota(urr)
+            || measures_time(urr)
+            || urr.monitoring_time.is_some()
+            || urr.quota_validity_time.is_some()
+            || urr.number_of_reports.is_some();
+        if !needs_watch && self.watch.is_none() {
+            return;
+        }
+        let change = change.filter(|_| self.watch.is_some());
+        let sets = |field: fn(&UpdateUrr) -> bool| change.is_none_or(field);
+        let watch = self.watch.get_or_insert_default();
+        // A new threshold or quota applies to what has been measured but not reported (clause 5.2.2.3.1).
+        let unreported = Used { bytes: self.measured.bytes, time: watch.duration };
+        let period = positive(urr.measurement_period).filter(|_| urr.reporting_triggers.contains(Triggers::PERIO));
+        if sets(|it| it.measurement_period.is_some()) || period.is_some() != watch.next_period.is_some() {
+            watch.next_period = period.map(|period| now + period);
+        }
+        if sets(|it| it.monitoring_time.is_some()) || urr.monitoring_time.is_none() {
+            watch.monitoring_time = urr.monitoring_time.map(clock::from_timestamp);
+        }
+        if sets(|it| it.volume_threshold.is_some() || it.time_threshold.is_some()) {
+            (watch.threshold, watch.is_subsequent) = (unreported, false);
+        }
+        let renews = |it: &UpdateUrr| it.volume_quota.is_some() || it.time_quota.or(it.quota_validity_time).is_some();
+        if sets(renews) || watch.is_spent && !has_quota(urr) {
+            watch.is_subsequent = false;
+            watch.grant(urr, now, if watch.is_spent { Used::default() } else { unreported });
+        } else if sets(|it| it.quota_holding_time.is_some()) {
+            (watch.granted, watch.is_held_too_long) = (now, false);
+        }
+        if sets(|it| it.number_of_reports.is_some()) {
+            watch.reports_left = urr.number_of_reports.filter(|&count| count != 0);
+        }
+        if has_information(urr, Information::INAM) {
+            watch.running = None;
+        } else if has_information(urr, Information::ISTM) && measures_time(urr) && !watch.is_spent {
+            watch.running.get_or_insert(now);
+        }
+    }
+
+    fn is_active(&self, urr: &CreateUrr) -> bool {
+        !has_information(urr, Information::INAM) && self.watch.as_ref().is_none_or(|it| it.reports_left != Some(0))
+    }
+
+    pub fn is_watched(&self) -> bool {
+        self.watch.is_some()
+    }
+
+    pub fn credit(&mut self, urr: &CreateUrr, gain: Gain) {
+        if !self.is_active(urr) {
+            return;
+        }
+        let (side, is_usage) =
+            (usize::from(gain.downlink), matches!(gain.counted, Counted::Forwarded | Counted::Policed));
+        if is_usage {
+            let measured = &mut self.measured;
+            measured.bytes[side] += gain.bytes;
+            measured.packets[side] += gain.packets;
+            measured.first =
+                if measured.first == 0 { gain.first } else { measured.first.min(gain.first) }.max(measured.since);
+            measured.last = measured.last.max(gain.last).max(measured.first);
+        }
+        let Some(watch) = &mut self.watch else { return };
+        if gain.counted == Counted::Discarded {
+            watch.dropped = (watch.dropped.0 + gain.bytes, watch.dropped.1 + gain.packets);
+            return;
+        }
+        watch.has_started |= !watch.has_traffic;
+        (watch.has_traffic, watch.is_held_too_long) = (true, false);
+        watch.latest_packet = watch.latest_packet.max(gain.last);
+        if is_usage {
+            watch.threshold.bytes[side] += gain.bytes;
+            watch.quota.bytes[side] += gain.bytes;
+            if measures_time(urr) && !watch.is_spent {
+                watch.running.get_or_insert(gain.first);
+            }
+        }
+    }
+
+    /// Moves on to `now`, and returns the triggers that fire. Call it after `credit`, and `report` if there are any.
+    pub fn advance(&mut self, urr: &CreateUrr, now: Millis) -> Trigger {
+        let (is_active, wanted, mut fired) = (self.is_active(urr), urr.reporting_triggers, Trigger::empty());
+        let Some(watch) = self.watch.as_mut().filter(|_| is_active) else { return fired };
+        watch.count_time(urr, now);
+        if watch.monitoring_time.take_if(|time| *time <= now).is_some() {
+            let mut before = (self.measured, std::mem::take(&mut watch.duration));
+            if let Some((earlier, duration)) = watch.before {
+                // A second monitoring time before any report moves the boundary.
+                before.0 =
+                    Measured { since: earlier.since, first: earlier.first.max(1).min(before.0.first), ..before.0 };
+                (0..2).for_each(|side| before.0.bytes[side] += earlier.bytes[side]);
+                (0..2).for_each(|side| before.0.packets[side] += earlier.packets[side]);
+                before.1 += duration;
+            }
+            (watch.before, watch.is_subsequent) = (Some(before), true);
+            self.measured = Measured { since: now, ..Measured::default() };
+            if urr.subsequent_volume_threshold.is_some() || urr.subsequent_time_threshold.is_some() {
+                watch.threshold = Used::default();
+            }
+            if urr.subsequent_volume_quota.is_some() || urr.subsequent_time_quota.is_some() {
+                watch.grant(urr, now, Used::default());
+            }
+        }
+        if let (Some(next), Some(period)) =
+            (watch.next_period.filter(|&next| next <= now), positive(urr.measurement_period))
+        {
+            watch.next_period = Some(next + ((now - next) / period + 1) * period);
+            fired |= Trigger::PERIO;
+        }
+        fired.set(Trigger::VOLTH, watch.threshold_left(urr).contains(&Some(0)));
+        fired.set(Trigger::TIMTH, watch.time_threshold_left(urr) == Some(0));
+        if fired.intersects(Trigger::VOLTH | Trigger::TIMTH) {
+            watch.threshold = Used::default();
+        }
+        fired.set(Trigger::START, std::mem::take(&mut watch.has_started) && wanted.contains(Triggers::START));
+        if watch.stop_of_traffic(urr).is_some_and(|stop| stop <= now) {
+            watch.has_traffic = false;
+            fired |= Trigger::STOPT;
+        }
+        if let Some(limit) = urr.dropped_dl_traffic_threshold.filter(|_| wanted.contains(Triggers::DROTH)) {
+            let reached = |limit: Option<u64>, count: u64| count != 0 && limit.is_some_and(|limit| count >= limit);
+            if reached(limit.bytes, watch.dropped.0) || reached(limit.packets, watch.dropped.1) {
+                watch.dropped = (0, 0);
+                fired |= Trigger::DROTH;
+            }
+        }
+        fired | watch.spend(urr, now)
+    }
+
+    /// When `advance` next has something to do, if no packet comes.
+    pub fn next_due(&self, urr: &CreateUrr) -> Option<Millis> {
+        let watch = self.watch.as_ref().filter(|_| self.is_active(urr))?;
+        let timed =
+            [watch.time_threshold_left(urr), watch.time_quota_left(urr)].map(|left| Some(watch.running? + left?));
+        let fixed = [watch.next_period, watch.monitoring_time, watch.valid_until];
+        let quiet = [watch.pause(urr), watch.stop_of_traffic(urr), watch.end_of_holding(urr)];
+        timed.into_iter().chain(fixed).chain(quiet).flatten().min()
+    }
+
+    /// After how many more bytes on one of its `taps` counters the URR must be looked at.
+    pub fn alarm(&self, urr: &CreateUrr, counted: Counted, downlink: bool, taps: u64) -> Option<u64> {
+        let watch = self.watch.as_ref().filter(|_| self.is_active(urr))?;
+        if counted == Counted::Discarded {
+            let limit = urr.dropped_dl_traffic_threshold?;
+            // No packet is shorter than an Ethernet header.
+            let packets = limit.packets.map(|limit| limit.saturating_sub(watch.dropped.1).saturating_mul(14));
+            return packets
+                .into_iter()
+                .chain(limit.bytes.map(|it| it.saturating_sub(watch.dropped.0)))
+                .min()
+                .map(|it| it / taps);
+        }
+        let awaits_start = !watch.has_traffic && urr.reporting_triggers.intersects(Triggers::START | Triggers::STOPT);
+        let awaits_time = watch.running.is_none() && measures_time(urr) && !watch.is_spent;
+        if awaits_start || counted != Counted::Blocked && (awaits_time || watch.is_held_too_long && !watch.is_spent) {
+            return Some(1);
+        }
+        let quota = if watch.is_spent { [None; 3] } else { watch.quota_left(urr) };
+        let lefts = [watch.threshold_left(urr), quota].map(|left| [left[usize::from(downlink)], left[2]]);
+        lefts.into_iter().flatten().flatten().min().map(|left| left / taps).filter(|_| counted != Counted::Blocked)
+    }
+
+    /// What the program may still let through: uplink, downlink and in all.
+    pub fn quota(&self, urr: &CreateUrr) -> [Option<u64>; 3] {
+        match self.watch.as_ref().filter(|_| self.is_active(urr)) {
+            Some(watch) if watch.is_spent => [Some(0); 3],
+            Some(watch) => watch.quota_left(urr),
+            None => [None; 3],
+        }
+    }
+
+    /// Changes whenever the program's copy of the quota must be set anew.
+    pub fn quota_version(&self) -> Option<(Millis, bool, Option<u16>)> {
+        self.watch.as_ref().map(|watch| (watch.granted, watch.is_spent, watch.reports_left.map(|left| left.min(1))))
+    }
+
+    /// Bytes that are not yet reported, uplink and downlink.
+    pub fn unreported(&self) -> Pair {
+        self.measured.bytes
+    }
+
+    /// Reports what has been measured and starts afresh. After a monitoring time that takes two reports.
+    pub fn report(&mut self, urr: &CreateUrr, trigger: Trigger, now: Millis, reports: &mut Vec<UsageReport>) {
+        let base = UsageReport { urr_id: UrrId(self.urr), trigger, ..Default::default() };
+        let mut add = |report: UsageReport| {
+            reports.push(UsageReport { sequence: self.sequence, ..report });
+            self.sequence = self.sequence.wrapping_add(1);
+        };
+        // These triggers tell of an event and carry no measurement (table 7.5.8.3-1).
+        if (Trigger::START | Trigger::DROTH).contains(trigger) {
+            return add(base);
+        }
+        let stage =
+            if has_information(urr, Information::MBQE) { UsageInformation::UBE } else { UsageInformation::empty() };
+        let describe = |measured: Measured, duration: Millis, until: Millis, part: UsageInformation| {
+            let packet = |time: Millis| (time != 0).then(|| clock::timestamp(time));
+            let counts = |[up, down]: Pair, wanted: bool| [up + down, up, down].map(|count| wanted.then_some(count));
+            let [total, uplink, downlink] = counts(measured.bytes, true);
+            let [total_packets, uplink_packets, downlink_packets] =
+                counts(measured.packets, has_information(urr, Information::MNOP));
+            let volume = VolumeMeasurement { total, uplink, downlink, total_packets, uplink_packets, downlink_packets };
+            let has_volume = urr.measurement_method.contains(MeasurementMethod::VOLUM)
+                || urr.volume_threshold.or(urr.volume_quota).is_some();
+            UsageReport {
+                start_time: Some(clock::timestamp(measured.since)),
+                end_time: Some(clock::timestamp(until)),
+                volume: has_volume.then_some(volume),
+                duration: measures_time(urr).then_some((duration / 1000) as u32),
+                time_of_first_packet: packet(measured.first),
+                time_of_last_packet: packet(measured.last),
+                usage_information: Some(stage | part).filter(|it| !it.is_empty()),
+                ..base.clone()
+            }
+        };
+        let (mut duration, mut part) = (0, UsageInformation::empty());
+        if let Some(watch) = &mut self.watch {
+            watch.count_time(urr, now);
+            if let Some((before, duration)) = watch.before.take() {
+                let report = describe(before, duration, self.measured.since, UsageInformation::BEF);
+                add(UsageReport { trigger: Trigger::MONIT, ..report });
+                part = UsageInformation::AFT;
+            }
+            // The odd milliseconds stay, so that the reports add up.
+            (duration, watch.duration) = (watch.duration, watch.duration % 1000);
+            if !trigger.intersects(Trigger::IMMER | Trigger::TERMR) {
+                watch.reports_left = watch.reports_left.map(|left| left.saturating_sub(1));
+            }
+        }
+        add(describe(self.measured, duration, now, part));
+        self.measured = Measured { since: now, ..Measured::default() };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const START: Millis = 1_000_000;
+
+    fn timed(triggers: Triggers) -> CreateUrr {
+        let measurement_method = MeasurementMethod::DURAT | MeasurementMethod::VOLUM;
+        CreateUrr { measurement_method, reporting_triggers: triggers, ..Default::default() }
+    }
+
+    fn packet(at: Millis, bytes: u64) -> Gain {
+        Gain { counted: Counted::Forwarded, downlink: true, bytes, packets: 1, first: at, last: at }
+    }
+
+    /// Plays packets at these times until `end`, and returns when each report came, its trigger and its duration.
+    fn play(urr: &CreateUrr, packets: &[Millis], end: Millis) -> Vec<(Millis, Trigger, Option<u32>)> {
+        let (mut usage, mut packets, mut seen) =
+            (Usage::new(urr, START), packets.iter().map(|at| at + START).peekable(), Vec::new());
+        while let Some(now) =
+            usage.next_due(urr).into_iter().chain(packets.peek().copied()).min().filter(|&at| at <= START + end)
+        {
+            if packets.next_if_eq(&now).is_some() {
+                usage.credit(urr, packet(now, 100));
+            }
+            let (trigger, mut reports) = (usage.advance(urr, now), Vec::new());
+            if !trigger.is_empty() {
+                usage.report(urr, trigger, now, &mut reports);
+            }
+            seen.extend(reports.iter().map(|report| (now - START, report.trigger, report.duration)));
+        }
+        seen
+    }
+
+    #[test]
+    fn time_runs_from_the_first_packet_and_pauses_in_silence() {
+        let urr = CreateUrr { time_threshold: Some(10), inactivity_detection_time: Some(4), ..timed(Triggers::TIMTH) };
+        assert_eq!(play(&urr, &[5000, 7000, 60_000, 61_000], 200_000), [(64_000, Trigger::TIMTH, Some(10))]);
+    }
+
+    #[test]
+    fn a_time_quota_is_reported_once() {
+        let urr = CreateUrr { time_quota: Some(3), ..timed(Triggers::TIMQU) };
+        assert_eq!(play(&urr, &[1000, 9000], 60_000), [(4000, Trigger::TIMQU, Some(3))]);
+    }
+
+    #[test]
+    fn start_and_stop_alternate() {
+        let urr = CreateUrr { inactivity_detection_time: Some(2), ..timed(Triggers::START | Triggers::STOPT) };
+        let seen: Vec<_> =
+            play(&urr, &[1000, 2000, 9000], 60_000).into_iter().map(|(at, trigger, _)| (at, trigger)).collect();
+        assert_eq!(
+            seen,
+            [(1000, Trigger::START), (4000, Trigger::STOPT), (9000, Trigger::START), (11_000, Trigger::STOPT)]
+        );
+    }
+
+    #[test]
+    fn a_periodic_report_does_not_restart_the_threshold() {
+        let volume_threshold = Some(Volume { total: Some(300), ..Default::default() });
+        let urr =
+            CreateUrr { measurement_period: Some(2), volume_threshold, ..timed(Triggers::PERIO | Triggers::VOLTH) };
+        let seen: Vec<_> =
+            play(&urr, &[500, 1500, 2500], 3000).into_iter().map(|(at, trigger, _)| (at, trigger)).collect();
+        assert_eq!(seen, [(2000, Trigger::PERIO), (2500, Trigger::VOLTH)]);
+    }
+}
