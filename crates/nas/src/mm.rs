@@ -1,0 +1,193 @@
+//! 5GS mobility management messages (TS 24.501 8.2), without their security header.
+
+use crate::codec::{causes, messages, syntax};
+use crate::{Error, Identity, IdentityKind, Pei, mobility::*};
+use ids5g::{Dnn, Guti, STmsi, Snssai};
+use oxirush_nas::nas_5gs as oxi;
+
+causes! {
+    /// A 5GMM cause (TS 24.501 9.11.3.2).
+    ILLEGAL_UE = 3,
+    PEI_NOT_ACCEPTED = 5,
+    ILLEGAL_ME = 6,
+    SERVICES_NOT_ALLOWED = 7,
+    IDENTITY_UNKNOWN = 9,
+    IMPLICITLY_DEREGISTERED = 10,
+    PLMN_NOT_ALLOWED = 11,
+    TRACKING_AREA_NOT_ALLOWED = 12,
+    NO_SUITABLE_CELLS = 15,
+    MAC_FAILURE = 20,
+    SYNCH_FAILURE = 21,
+    CONGESTION = 22,
+    CAPABILITIES_MISMATCH = 23,
+    SECURITY_MODE_REJECTED = 24,
+    RESTRICTED_SERVICE_AREA = 28,
+    NO_SLICES = 62,
+    KEY_SET_IN_USE = 71,
+    NOT_FORWARDED = 90,
+    DNN_NOT_IN_SLICE = 91,
+    INVALID_MANDATORY_INFORMATION = 96,
+    UNKNOWN_MESSAGE_TYPE = 97,
+    WRONG_STATE = 98,
+    PROTOCOL_ERROR = 111,
+}
+
+messages! { Nas5gmmMessage;
+    /// TS 24.501 8.2.6.
+    RegistrationRequest = RegistrationRequest(NasRegistrationRequest) {
+        kind: RegistrationType = fgs_registration_type NasFGsRegistrationType,
+        key_set: KeySet = ngksi NasKeySetIdentifier,
+        identity: Identity = fgs_mobile_identity NasFGsMobileIdentity
+    } {
+        capability: Vec<u8> = fgmm_capability NasFGmmCapability,
+        algorithms: Capabilities = ue_security_capability NasUeSecurityCapability,
+        slices: Vec<Snssai> = requested_nssai NasNssai,
+        uplink_data: SessionSet = uplink_data_status NasUplinkDataStatus,
+        sessions: SessionSet = pdu_session_status NasPduSessionStatus,
+        mico: Mico = mico_indication NasMicoIndication,
+        container: Vec<u8> = nas_message_container NasMessageContainer
+    }
+    /// TS 24.501 8.2.7.
+    RegistrationAccept = RegistrationAccept(NasRegistrationAccept) {
+        result: RegistrationResult = fgs_registration_result NasFGsRegistrationResult
+    } {
+        guti: Guti = fg_guti NasFGsMobileIdentity,
+        area: AreaList = tai_list NasFGsTrackingAreaIdentityList,
+        allowed: Vec<Snssai> = allowed_nssai NasNssai,
+        rejected: Vec<RejectedSlice> = rejected_nssai NasRejectedNssai,
+        configured: Vec<Snssai> = configured_nssai NasNssai,
+        features: Features = fgs_network_feature_support NasFGsNetworkFeatureSupport,
+        sessions: SessionSet = pdu_session_status NasPduSessionStatus,
+        not_reactivated: SessionSet = pdu_session_reactivation_result NasPduSessionReactivationResult,
+        mico: Mico = mico_indication NasMicoIndication,
+        service_area: ServiceArea = service_area_list NasServiceAreaList,
+        periodic: Timer3 = t3512_value NasT3512Value
+    }
+    /// TS 24.501 8.2.8.
+    RegistrationComplete = RegistrationComplete(NasRegistrationComplete) {} {}
+    /// TS 24.501 8.2.9.
+    RegistrationReject = RegistrationReject(NasRegistrationReject) { cause: Cause = fgmm_cause NasFGmmCause } {
+        rejected: Vec<RejectedSlice> = rejected_nssai NasRejectedNssai
+    }
+    /// TS 24.501 8.2.12.
+    DeregistrationRequest = DeregistrationRequestUeOriginating(NasDeregistrationRequestUeOriginating) {
+        kind: DeregistrationType = de_registration_type NasDeRegistrationType,
+        key_set: KeySet = ngksi NasKeySetIdentifier,
+        identity: Identity = fgs_mobile_identity NasFGsMobileIdentity
+    } {}
+    /// TS 24.501 8.2.13.
+    DeregistrationAccept = DeregistrationAcceptUeOriginating(NasDeregistrationAcceptUeOriginating) {} {}
+    /// TS 24.501 8.2.14.
+    NetworkDeregistration = DeregistrationRequestUeTerminated(NasDeregistrationRequestUeTerminated) {
+        kind: DeregistrationType = de_registration_type NasDeRegistrationType
+    } { cause: Cause = fgmm_cause NasFGmmCause }
+    /// TS 24.501 8.2.15.
+    NetworkDeregistrationAccept = DeregistrationAcceptUeTerminated(NasDeregistrationAcceptUeTerminated) {} {}
+    /// TS 24.501 8.2.16.
+    ServiceRequest = ServiceRequest(NasServiceRequest) {
+        key_set: KeySet = ngksi NasKeySetIdentifier,
+        kind: ServiceType = service_type NasServiceType,
+        identity: STmsi = fg_s_tmsi NasFGsMobileIdentity
+    } {
+        uplink_data: SessionSet = uplink_data_status NasUplinkDataStatus,
+        sessions: SessionSet = pdu_session_status NasPduSessionStatus,
+        container: Vec<u8> = nas_message_container NasMessageContainer
+    }
+    /// TS 24.501 8.2.17.
+    ServiceAccept = ServiceAccept(NasServiceAccept) {} {
+        sessions: SessionSet = pdu_session_status NasPduSessionStatus,
+        not_reactivated: SessionSet = pdu_session_reactivation_result NasPduSessionReactivationResult
+    }
+    /// TS 24.501 8.2.18.
+    ServiceReject = ServiceReject(NasServiceReject) { cause: Cause = fgmm_cause NasFGmmCause } {}
+    /// TS 24.501 8.2.19.
+    ConfigurationUpdate = ConfigurationUpdateCommand(NasConfigurationUpdateCommand) {} {
+        indication: UpdateIndication = configuration_update_indication NasConfigurationUpdateIndication,
+        guti: Guti = fg_guti NasFGsMobileIdentity,
+        area: AreaList = tai_list NasFGsTrackingAreaIdentityList,
+        allowed: Vec<Snssai> = allowed_nssai NasNssai,
+        service_area: ServiceArea = service_area_list NasServiceAreaList,
+        network_name: NetworkName = full_name_for_network NasNetworkName,
+        configured: Vec<Snssai> = configured_nssai NasNssai
+    }
+    /// TS 24.501 8.2.20.
+    ConfigurationUpdateComplete = ConfigurationUpdateComplete(NasConfigurationUpdateComplete) {} {}
+    /// TS 24.501 8.2.1.
+    AuthenticationRequest = AuthenticationRequest(NasAuthenticationRequest) {
+        key_set: KeySet = ngksi NasKeySetIdentifier, abba: Vec<u8> = abba NasAbba
+    } {
+        rand: [u8; 16] = authentication_parameter_rand NasAuthenticationParameterRand,
+        autn: [u8; 16] = authentication_parameter_autn NasAuthenticationParameterAutn
+    }
+    /// TS 24.501 8.2.2.
+    AuthenticationResponse = AuthenticationResponse(NasAuthenticationResponse) {} {
+        response: [u8; 16] = authentication_response_parameter NasAuthenticationResponseParameter
+    }
+    /// TS 24.501 8.2.5.
+    AuthenticationReject = AuthenticationReject(NasAuthenticationReject) {} {}
+    /// TS 24.501 8.2.4.
+    AuthenticationFailure = AuthenticationFailure(NasAuthenticationFailure) { cause: Cause = fgmm_cause NasFGmmCause } {
+        auts: [u8; 14] = authentication_failure_parameter NasAuthenticationFailureParameter
+    }
+    /// TS 24.501 8.2.21.
+    IdentityRequest = IdentityRequest(NasIdentityRequest) { kind: IdentityKind = identity_type NasFGsIdentityType } {}
+    /// TS 24.501 8.2.22.
+    IdentityResponse = IdentityResponse(NasIdentityResponse) { identity: Identity = mobile_identity NasFGsMobileIdentity } {}
+    /// TS 24.501 8.2.25.
+    SecurityModeCommand = SecurityModeCommand(NasSecurityModeCommand) {
+        selected: Selected = selected_nas_security_algorithms NasSecurityAlgorithms,
+        key_set: KeySet = ngksi NasKeySetIdentifier,
+        replayed: Capabilities = replayed_ue_security_capabilities NasUeSecurityCapability
+    } {
+        imeisv: ImeisvWanted = imeisv_request NasImeisvRequest,
+        resend: ResendWanted = additional_5g_security_information NasAdditional5gSecurityInformation
+    }
+    /// TS 24.501 8.2.26.
+    SecurityModeComplete = SecurityModeComplete(NasSecurityModeComplete) {} {
+        imeisv: Pei = imeisv NasFGsMobileIdentity, container: Vec<u8> = nas_message_container NasMessageContainer
+    }
+    /// TS 24.501 8.2.27.
+    SecurityModeReject = SecurityModeReject(NasSecurityModeReject) { cause: Cause = fgmm_cause NasFGmmCause } {}
+    /// TS 24.501 8.2.29.
+    Status = FiveGmmStatus(NasFGmmStatus) { cause: Cause = fgmm_cause NasFGmmCause } {}
+    /// TS 24.501 8.2.10.
+    UplinkTransport = UlNasTransport(NasUlNasTransport) {
+        kind: PayloadType = payload_container_type NasPayloadContainerType,
+        payload: Vec<u8> = payload_container NasPayloadContainer
+    } {
+        session: u8 = pdu_session_id NasPduSessionIdentity2,
+        request: RequestType = request_type NasRequestType,
+        slice: Snssai = s_nssai NasSNssai,
+        dnn: RequestedDnn = dnn NasDnn
+    }
+    /// TS 24.501 8.2.11.
+    DownlinkTransport = DlNasTransport(NasDlNasTransport) {
+        kind: PayloadType = payload_container_type NasPayloadContainerType,
+        payload: Vec<u8> = payload_container NasPayloadContainer
+    } {
+        session: u8 = pdu_session_id NasPduSessionIdentity2, cause: Cause = fgmm_cause NasFGmmCause
+    }
+}
+
+/// The DNN that a UE asks for. One that is no valid name stays apart from asking for none, which gets the default.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct RequestedDnn(pub Option<Dnn>);
+
+crate::codec::value! {
+    RequestedDnn, |dnn| dnn.0.as_ref().map_or(vec![1, b'?'], Dnn::put), |octets| Self(Dnn::get(octets));
+}
+
+impl Message {
+    /// Reads a plain message.
+    pub fn decode(octets: &[u8]) -> Result<Self, Error> {
+        match oxi::Nas5gsMessage::decode(octets).map_err(syntax)? {
+            oxi::Nas5gsMessage::Gmm(_, message) => Self::raise(&message),
+            _ => Err(Error::Unsupported),
+        }
+    }
+
+    /// Writes a plain message. It fails if an IE is longer than its message allows.
+    pub fn encode(&self) -> Result<Vec<u8>, Error> {
+        oxi::Nas5gsMessage::new_5gmm(self.lower()).encode().map_err(syntax)
+    }
+}
