@@ -1,0 +1,247 @@
+//! A gNB: NG Setup, UE contexts and the relay of NAS.
+
+mod handover;
+mod sessions;
+mod user_plane;
+
+use crate::ran::{Event, Output, Ran};
+use crate::ue::Ue;
+use crate::{GnbStatus, config};
+use ids5g::{Tai, Teid};
+use ngap::{AmfUeId, Cause, Location, Message, NodeId, Octets, RanUeId};
+use std::collections::HashMap;
+use user_plane::Bearer;
+
+/// Where a context stands in a handover.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Serving,
+    /// The source has asked for an N2 handover, which it may mean to cancel.
+    Preparing {
+        cancel: bool,
+        token: u16,
+        target: usize,
+    },
+    /// The UE has been sent away.
+    Left,
+    /// The target awaits the UE; through Xn from this source, or else through the core.
+    Awaiting(Option<(usize, RanUeId)>),
+    /// The target of an Xn handover has the UE and has asked the core to switch.
+    Switching(usize, RanUeId),
+}
+
+pub(crate) struct Context {
+    ue: usize,
+    amf: Option<AmfUeId>,
+    algorithms: Option<ngap::Algorithms>,
+    role: Role,
+    pub(crate) bearers: Vec<Bearer>,
+}
+
+impl Context {
+    /// Whether the UE can be reached through this context.
+    pub(crate) fn is_serving(&self) -> bool {
+        !matches!(self.role, Role::Left | Role::Awaiting(_))
+    }
+
+    pub(crate) fn is_switching(&self) -> bool {
+        matches!(self.role, Role::Switching(..))
+    }
+}
+
+pub(crate) struct Gnb {
+    pub(crate) config: config::Gnb,
+    pub(crate) up: bool,
+    pub(crate) admits: bool,
+    pub(crate) contexts: HashMap<RanUeId, Context>,
+    tunnels: HashMap<Teid, RanUeId>,
+    last_id: u32,
+    counters: GnbStatus,
+}
+
+impl Gnb {
+    pub(crate) fn new(config: config::Gnb) -> Self {
+        let (contexts, tunnels, counters) = Default::default();
+        Self { config, up: false, admits: true, contexts, tunnels, last_id: 0, counters }
+    }
+
+    pub(crate) fn status(&self) -> GnbStatus {
+        GnbStatus { up: self.up, contexts: self.contexts.len(), ..self.counters }
+    }
+
+    /// A number for a context or a tunnel.
+    fn next_id(&mut self) -> u32 {
+        self.last_id = self.last_id % u32::MAX + 1;
+        self.last_id
+    }
+
+    fn add_context(&mut self, ue: usize, amf: Option<AmfUeId>, role: Role) -> RanUeId {
+        let ran = RanUeId(self.next_id());
+        self.contexts.insert(ran, Context { ue, amf, algorithms: None, role, bearers: Vec::new() });
+        ran
+    }
+}
+
+impl Ran {
+    fn send(&mut self, gnb: usize, message: impl Into<Message>) {
+        let message = message.into();
+        match message.encode() {
+            Ok(octets) => self.outputs.push_back(Output::N2(gnb, message.stream(), octets)),
+            Err(error) => tracing::error!(%error, "cannot encode {}", message.name()),
+        }
+    }
+
+    fn node(&self, gnb: usize) -> NodeId {
+        NodeId { plmn: self.plmn, id: self.gnbs[gnb].config.id, bits: 32 }
+    }
+
+    fn location(&self, gnb: usize) -> Location {
+        let config = &self.gnbs[gnb].config;
+        Location { tai: Tai { plmn: self.plmn, tac: config.tac }, cell: u64::from(config.id) << 4 }
+    }
+
+    pub(crate) fn set_up(&mut self, gnb: usize) {
+        let config = &self.gnbs[gnb].config;
+        let areas = vec![ngap::ServedArea { tai: self.location(gnb).tai, slices: config.slices.clone() }];
+        let name = Some(format!("ran-sim-{}", config.id));
+        self.send(gnb, ngap::NgSetupRequest { node: self.node(gnb), name, areas, drx: Some(ngap::PagingDrx) });
+    }
+
+    pub(crate) fn link_lost(&mut self, gnb: usize) {
+        self.gnbs[gnb].up = false;
+        let contexts: Vec<_> = self.gnbs[gnb].contexts.keys().copied().collect();
+        contexts.into_iter().for_each(|ran| self.remove_context(gnb, ran, true));
+    }
+
+    pub(crate) fn remove_context(&mut self, gnb: usize, ran: RanUeId, lost: bool) {
+        let Some(context) = self.gnbs[gnb].contexts.remove(&ran) else { return };
+        context.bearers.iter().for_each(|bearer| self.gnbs[gnb].close_tunnels(bearer));
+        if let Role::Preparing { token, .. } = context.role {
+            self.tokens.remove(&token);
+        }
+        let mobile = &mut self.ues[context.ue];
+        if (mobile.gnb, mobile.context) == (gnb, Some(ran)) {
+            mobile.context = None;
+            self.with_ue(context.ue, |nas| nas.disconnected(lost));
+        }
+    }
+
+    /// A UE's gNB and both names of its connection.
+    fn connection(&self, ue: usize) -> Result<(usize, AmfUeId, RanUeId), String> {
+        let (gnb, ran) = (self.ues[ue].gnb, self.ues[ue].context);
+        let context = ran.and_then(|ran| self.gnbs[gnb].contexts.get(&ran)).filter(|context| context.is_serving());
+        context.and_then(|context| Some((gnb, context.amf?, ran?))).ok_or("the UE is not connected".into())
+    }
+
+    pub(crate) fn connect(&mut self, ue: usize, pdu: Vec<u8>, cause: ngap::Establishment) {
+        let gnb = self.ues[ue].gnb;
+        let ran = self.gnbs[gnb].add_context(ue, None, Role::Serving);
+        self.ues[ue].context = Some(ran);
+        let (nas, location) = (Octets(pdu), self.location(gnb));
+        self.send(
+            gnb,
+            ngap::InitialUeMessage { ran, nas, location, establishment: Some(cause), tmsi: None, context: None },
+        );
+    }
+
+    pub(crate) fn uplink_nas(&mut self, ue: usize, pdu: Vec<u8>) {
+        if let Ok((gnb, amf, ran)) = self.connection(ue) {
+            self.send(gnb, ngap::UplinkNasTransport { amf, ran, nas: Octets(pdu), location: Some(self.location(gnb)) });
+        }
+    }
+
+    fn downlink_nas(&mut self, ue: usize, pdu: Option<Vec<u8>>) {
+        let pdu = pdu.filter(|_| self.ues[ue].covered);
+        self.with_ue(ue, |nas| pdu.iter().for_each(|pdu| nas.receive(pdu)));
+    }
+
+    pub(crate) fn request_release(&mut self, ue: usize) -> Result<(), String> {
+        let (gnb, amf, ran) = self.connection(ue)?;
+        self.send(gnb, ngap::ContextReleaseRequest { amf, ran, cause: Some(Cause::USER_INACTIVITY) });
+        Ok(())
+    }
+
+    pub(crate) fn receive_n2(&mut self, gnb: usize, octets: &[u8]) {
+        match Message::decode(octets) {
+            Err(error) => tracing::warn!(%error, "unreadable NGAP message"),
+            Ok(Message::NgSetupResponse(_)) => {
+                self.gnbs[gnb].up = true;
+                self.outputs.push_back(Output::Setup(gnb, None));
+                (0..self.ues.len()).for_each(|ue| self.with_ue(ue, |_| {}));
+            }
+            Ok(Message::NgSetupFailure(failure)) => self.outputs.push_back(Output::Setup(gnb, Some(failure.cause))),
+            Ok(Message::Paging(paging)) => {
+                let here = paging.areas.contains(&self.location(gnb).tai);
+                if let Some(&ue) =
+                    self.by_tmsi.get(&paging.identity.0.tmsi).filter(|ue| here && self.ues[**ue].gnb == gnb)
+                {
+                    self.with_ue(ue, Ue::paged);
+                }
+            }
+            Ok(Message::HandoverRequest(request)) => self.admit_handover(gnb, request),
+            Ok(Message::ContextReleaseCommand(command)) => {
+                let by_amf_id = || {
+                    self.gnbs[gnb]
+                        .contexts
+                        .iter()
+                        .find(|(_, context)| context.amf == command.ids.amf)
+                        .map(|(ran, _)| *ran)
+                };
+                if let Some((amf, ran)) = command.ids.amf.zip(command.ids.ran.or_else(by_amf_id)) {
+                    self.send(gnb, ngap::ContextReleaseComplete { amf, ran });
+                    self.remove_context(gnb, ran, false);
+                }
+            }
+            Ok(Message::ErrorIndication(error)) => {
+                tracing::warn!("the AMF reports an error: {}", error.cause.unwrap_or(Cause::UNSPECIFIED));
+                if matches!(error.cause, Some(Cause::UNKNOWN_UE | Cause::INCONSISTENT_UE | Cause::OVERLOAD)) {
+                    error.ran.into_iter().for_each(|ran| self.remove_context(gnb, ran, true));
+                }
+            }
+            Ok(message) => self.receive_for_ue(gnb, message),
+        }
+    }
+
+    fn receive_for_ue(&mut self, gnb: usize, message: Message) {
+        let ngap::UeIds { amf: Some(amf), ran: Some(ran) } = message.ue() else { return };
+        let Some(context) = self.gnbs[gnb].contexts.get_mut(&ran) else {
+            return self
+                .send(gnb, ngap::ErrorIndication { amf: Some(amf), ran: Some(ran), cause: Some(Cause::UNKNOWN_UE) });
+        };
+        context.amf = Some(amf);
+        let (ue, serving) = (context.ue, context.is_serving());
+        match message {
+            Message::DownlinkNasTransport(downlink) if serving => self.downlink_nas(ue, Some(downlink.nas.0)),
+            Message::DownlinkNasTransport(downlink) => {
+                self.send(
+                    gnb,
+                    ngap::NasNonDelivery { amf, ran, nas: Some(downlink.nas), cause: Some(Cause::XN_HANDOVER) },
+                );
+            }
+            Message::ContextSetupRequest(request) if self.ues[ue].nas.has_key(&request.key) => {
+                context.algorithms = Some(request.algorithms);
+                let (sessions, failed, pdus) = self.set_up_sessions(gnb, ran, request.sessions);
+                self.send(gnb, ngap::ContextSetupResponse { amf, ran, sessions, failed });
+                self.deliver_all(ue, request.nas, pdus);
+            }
+            Message::ContextSetupRequest(_) => {
+                self.report(ue, Event::Fault("a KgNB that the UE did not derive"));
+                self.send(gnb, ngap::ContextSetupFailure { amf, ran, cause: Some(Cause::UNSPECIFIED) });
+            }
+            Message::ContextModificationRequest(_) => self.send(gnb, ngap::ContextModificationResponse { amf, ran }),
+            Message::SessionSetupRequest(request) => {
+                let (sessions, failed, pdus) = self.set_up_sessions(gnb, ran, request.sessions);
+                self.send(gnb, ngap::SessionSetupResponse { amf, ran, sessions, failed });
+                self.deliver_all(ue, request.nas.filter(|_| serving), pdus);
+            }
+            Message::SessionModifyRequest(request) => self.modify_sessions(gnb, ue, request),
+            Message::SessionReleaseCommand(command) => self.release_sessions(gnb, ue, command),
+            message => self.handover_message(gnb, ue, amf, ran, message),
+        }
+    }
+
+    fn deliver_all(&mut self, ue: usize, first: Option<Octets>, others: Vec<Vec<u8>>) {
+        self.downlink_nas(ue, first.map(|pdu| pdu.0));
+        others.into_iter().for_each(|pdu| self.downlink_nas(ue, Some(pdu)));
+    }
+}

@@ -1,0 +1,13 @@
+//! Simulated gNBs and UEs that speak NGAP, NAS and GTP-U to a real core.
+//!
+//! [`Ran`] has no sockets and no clock; the `ran-sim` program adds SCTP, UDP and a TUN device for each session. The
+//! radio and Xn control signalling are function calls. A UE refuses keys that it did not derive itself.
+
+pub mod config;
+mod control;
+mod gnb;
+mod ran;
+mod ue;
+
+pub use control::{Command, GnbStatus, SessionStatus, Status, UeStatus};
+pub use ran::{Event, Input, Output, Ran};

@@ -1,0 +1,64 @@
+//! The control socket: one JSON command in, one JSON answer out.
+
+use super::Shell;
+use anyhow::{Context, Result, ensure};
+use ran_sim::{Command, Status};
+use std::io::{Read, Write};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::{fs, os::unix::net::UnixStream, rc::Rc, time::Duration};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+type Answer = Result<Option<Status>, String>;
+
+/// Removes the socket's file when dropped.
+pub(super) struct Socket(PathBuf);
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        fs::remove_file(&self.0).ok();
+    }
+}
+
+pub(super) fn serve(path: &Path, shell: Rc<Shell>) -> Result<Socket> {
+    if fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket()) {
+        ensure!(UnixStream::connect(path).is_err(), "another ran-sim uses {}; give --control", path.display());
+        fs::remove_file(path)?;
+    }
+    let listener = tokio::net::UnixListener::bind(path)
+        .with_context(|| format!("cannot create {} (--control)", path.display()))?;
+    fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
+    tokio::task::spawn_local(async move {
+        while let Ok((mut stream, _)) = listener.accept().await {
+            let exchange = async {
+                let mut request = Vec::new();
+                (&mut stream).take(4096).read_to_end(&mut request).await?;
+                let answer: Answer =
+                    serde_json::from_slice(&request).map_err(|error| error.to_string()).and_then(|command| {
+                        shell
+                            .command(command)
+                            .map(|()| (command == Command::Status).then(|| shell.ran.borrow().status()))
+                    });
+                stream.write_all(&serde_json::to_vec(&answer)?).await
+            };
+            tokio::time::timeout(PATIENCE, exchange).await.ok();
+        }
+    });
+    Ok(Socket(path.into()))
+}
+
+pub(crate) fn send(path: &Path, command: Command) -> Result<()> {
+    let mut stream = UnixStream::connect(path)
+        .with_context(|| format!("no `ran-sim run` answers on {} (--control)", path.display()))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(&serde_json::to_vec(&command)?)?;
+    stream.shutdown(std::net::Shutdown::Write)?;
+    let mut answer = Vec::new();
+    stream.read_to_end(&mut answer)?;
+    if let Some(status) = serde_json::from_slice::<Answer>(&answer)?.map_err(anyhow::Error::msg)? {
+        writeln!(std::io::stdout(), "{}", serde_json::to_string_pretty(&status)?)?;
+    }
+    Ok(())
+}

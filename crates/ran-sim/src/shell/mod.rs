@@ -1,0 +1,227 @@
+//! The sockets, devices and clock around a [`Ran`], on one thread.
+
+pub(crate) mod control;
+mod device;
+pub(crate) mod load;
+
+use anyhow::{Context, Result};
+use device::Device;
+use ran_sim::config::Config;
+use ran_sim::{Command, Event, Input, Output, Ran};
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+use std::{path::Path, rc::Rc};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{Notify, mpsc};
+use tokio::task::{LocalSet, spawn_local};
+
+const RECONNECT: Duration = Duration::from_millis(250);
+
+struct Shell {
+    ran: RefCell<Ran>,
+    links: RefCell<HashMap<usize, sctp::Sender>>,
+    n3: Vec<UdpSocket>,
+    devices: RefCell<HashMap<(usize, u8), Rc<Device>>>,
+    /// Takes what happens to UEs; each UE has only a few events under way.
+    events: mpsc::UnboundedSender<(usize, Event)>,
+    /// When the timer task next wakes, and how to tell it of an earlier time.
+    armed: Cell<Option<Instant>>,
+    rearm: Notify,
+}
+
+type Events = mpsc::UnboundedReceiver<(usize, Event)>;
+
+fn bind_n3(address: SocketAddr) -> Result<UdpSocket> {
+    let socket = UdpSocket::bind(address)
+        .with_context(|| format!("cannot bind {address}; a gNB's `n3` must be a free address of this host"))?;
+    socket.set_nonblocking(true)?;
+    let size: libc::c_int = 16 << 20;
+    socket2::SockRef::from(&socket).set_recv_buffer_size(size as usize).ok();
+    // SAFETY: the pointer and the length describe `size`. Without CAP_NET_ADMIN the buffer stays as it is.
+    unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_RCVBUFFORCE,
+            (&raw const size).cast(),
+            size_of_val(&size) as _,
+        )
+    };
+    Ok(socket)
+}
+
+impl Shell {
+    fn start(config: Config) -> Result<(Rc<Self>, Events)> {
+        let n3 = config.gnbs.iter().map(|gnb| bind_n3(SocketAddr::new(gnb.n3, gtpu::PORT))).collect::<Result<_>>()?;
+        let (amf, locals) = (
+            SocketAddr::new(config.amf, ngap::PORT),
+            Vec::from_iter(config.gnbs.iter().map(|gnb| gnb.n2.unwrap_or(gnb.n3))),
+        );
+        let ((events, received), (links, devices, armed, rearm)) = (mpsc::unbounded_channel(), Default::default());
+        let shell =
+            Rc::new(Self { ran: Ran::new(config, Instant::now()).into(), links, n3, devices, events, armed, rearm });
+        for (gnb, local) in locals.into_iter().enumerate() {
+            spawn_local(shell.clone().keep_connected(gnb, SocketAddr::new(local, 0), amf));
+            let (shell, socket) = (shell.clone(), tokio::net::UdpSocket::from_std(shell.n3[gnb].try_clone()?)?);
+            spawn_local(async move {
+                let mut buffer = vec![0; 1 << 16];
+                loop {
+                    if let Ok((length, from)) = socket.recv_from(&mut buffer).await {
+                        shell.drive(Input::N3(gnb, from, &buffer[..length]));
+                    }
+                }
+            });
+        }
+        spawn_local(shell.clone().keep_time());
+        Ok((shell, received))
+    }
+
+    /// Gives the simulator an input and carries out all that follows. What cannot be sent is lost, as on a radio.
+    fn drive(&self, input: Input) {
+        let mut ran = self.ran.borrow_mut();
+        ran.handle(Instant::now(), input);
+        while let Some(output) = ran.poll_output() {
+            match output {
+                Output::N2(gnb, stream, message) => {
+                    let mut links = self.links.borrow_mut();
+                    if links.get(&gnb).is_some_and(|link| !link.send(stream, message)) {
+                        links.remove(&gnb);
+                    }
+                }
+                Output::N3(gnb, to, datagram) => drop(self.n3[gnb].send_to(&datagram, to)),
+                Output::Packet(ue, session, packet) => {
+                    self.devices.borrow().get(&(ue, session)).into_iter().for_each(|device| device.write(&packet))
+                }
+                Output::Setup(gnb, None) => tracing::info!("gNB {gnb} is set up"),
+                Output::Setup(gnb, Some(cause)) => tracing::error!("the AMF refuses gNB {gnb}: {cause}"),
+                Output::Ue(ue, event) => drop(self.events.send((ue, event))),
+            }
+        }
+        if ran.poll_timeout().is_some_and(|due| self.armed.get().is_none_or(|armed| due < armed)) {
+            self.rearm.notify_one();
+        }
+    }
+
+    fn command(&self, command: Command) -> Result<(), String> {
+        let outcome = self.ran.borrow_mut().command(Instant::now(), command);
+        self.drive(Input::Timeout);
+        outcome
+    }
+
+    async fn keep_time(self: Rc<Self>) {
+        loop {
+            self.drive(Input::Timeout);
+            let due = self.ran.borrow().poll_timeout().unwrap_or_else(|| Instant::now() + Duration::from_secs(60));
+            self.armed.set(Some(due));
+            tokio::time::timeout_at(due.into(), self.rearm.notified()).await.ok();
+            self.armed.set(Some(Instant::now()));
+        }
+    }
+
+    async fn keep_connected(self: Rc<Self>, gnb: usize, local: SocketAddr, amf: SocketAddr) {
+        let mut complained = false;
+        loop {
+            match sctp::connect(local, amf, sctp::Stack::Auto).await {
+                Ok(sctp::Association { sender, mut receiver, .. }) => {
+                    self.links.borrow_mut().insert(gnb, sender);
+                    self.drive(Input::Connected(gnb));
+                    while let Some(message) = receiver.recv().await {
+                        self.drive(Input::N2(gnb, &message));
+                    }
+                    tracing::warn!("gNB {gnb} has lost the AMF");
+                    self.links.borrow_mut().remove(&gnb);
+                    self.drive(Input::Closed(gnb));
+                    complained = false;
+                }
+                Err(error) if !std::mem::replace(&mut complained, true) => {
+                    tracing::warn!("gNB {gnb} cannot reach {amf} yet: {error}")
+                }
+                Err(_) => {}
+            }
+            tokio::time::sleep(RECONNECT).await;
+        }
+    }
+
+    /// Brings a session's device up, making it first if the session has had none.
+    fn attach(self: &Rc<Self>, config: &Config, ue: usize, id: u8) -> Result<()> {
+        let Some(session) = self.ran.borrow().session(ue, id) else { return Ok(()) };
+        let known = self.devices.borrow().get(&(ue, id)).cloned();
+        let device = match known {
+            Some(device) => device,
+            None => {
+                let number =
+                    config.ues[..ue].iter().map(|earlier| earlier.sessions.len()).sum::<usize>() + usize::from(id) - 1;
+                let device = Rc::new(Device::create(format!("uesim{number}"), session.kind)?);
+                self.devices.borrow_mut().insert((ue, id), device.clone());
+                let (shell, reader) = (self.clone(), device.clone());
+                spawn_local(async move {
+                    let mut buffer = vec![0; 1 << 16];
+                    while let Ok(length) = reader.read(&mut buffer).await {
+                        shell.drive(Input::Packet(ue, id, &buffer[..length]));
+                        tokio::task::coop::consume_budget().await;
+                    }
+                });
+                device
+            }
+        };
+        device.configure(&session, &config.ues[ue].sessions[usize::from(id) - 1].routes)
+    }
+}
+
+pub(crate) fn block_on(task: impl Future<Output = Result<()>>) -> Result<()> {
+    LocalSet::new().block_on(&tokio::runtime::Builder::new_current_thread().enable_all().build()?, task)
+}
+
+async fn interrupted() -> Result<()> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    tokio::select! {
+        _ = interrupt.recv() => Ok(()),
+        _ = terminate.recv() => Ok(()),
+    }
+}
+
+fn describe(event: &Event) -> String {
+    match event {
+        Event::Registered(kind, _) => format!("is registered ({kind:?})"),
+        Event::Rejected(cause) => format!("is rejected with cause {cause}"),
+        Event::AuthenticationRejected => "fails authentication".into(),
+        Event::Deregistered(_) => "is deregistered".into(),
+        Event::Configured(_) => "has a new configuration".into(),
+        Event::Paged => "is paged".into(),
+        Event::Idle => "is idle".into(),
+        Event::SessionUp(id) => format!("has session {id}"),
+        Event::SessionModified(id) => format!("has new QoS for session {id}"),
+        Event::SessionRejected(id, cause) => format!("is refused session {id} with cause {cause}"),
+        Event::SessionDown(id, _) => format!("has lost session {id}"),
+        Event::HandedOver(gnb) => format!("has moved to gNB {gnb}"),
+        Event::HandoverAborted => "stays where it was".into(),
+        Event::Fault(what) => format!("sees a fault of the core: {what}"),
+    }
+}
+
+/// Runs until SIGINT or SIGTERM.
+pub(crate) async fn run(config: Config, socket: &Path) -> Result<()> {
+    let (shell, mut events) = Shell::start(config.clone())?;
+    let _socket = control::serve(socket, shell.clone())?;
+    (0..config.ues.len()).try_for_each(|ue| shell.command(Command::Register { ue })).map_err(anyhow::Error::msg)?;
+    let follow = async {
+        while let Some((ue, event)) = events.recv().await {
+            match event {
+                Event::SessionUp(id) => shell.attach(&config, ue, id)?,
+                Event::SessionDown(id, _) => {
+                    shell.devices.borrow().get(&(ue, id)).map_or(Ok(()), |device| device.clear())?
+                }
+                _ => {}
+            }
+            tracing::info!("UE {ue} {}", describe(&event));
+        }
+        Ok(())
+    };
+    tokio::select! {
+        outcome = follow => outcome,
+        outcome = interrupted() => outcome,
+    }
+}

@@ -1,0 +1,89 @@
+//! UE Configuration Update (TS 23.502 4.2.4.2), by which a change of subscription reaches a registered UE.
+
+use super::Amf;
+use super::deregistration::Notice;
+use super::ue::{Connection, Procedure, Ue};
+use crate::services::{Refusal, Update};
+use nas::mm::{self, Cause};
+use nas::{AreaList, ServiceArea, UpdateIndication};
+
+impl Amf {
+    pub(super) async fn subscription_changed(&self, ue: &mut Ue) {
+        let Some(imsi) = ue.imsi.filter(|_| ue.registered) else { return };
+        let subscription = match self.peers.udm.access_data(imsi).await {
+            Ok(subscription) if subscription.key_tag == ue.subscription.key_tag => subscription,
+            Ok(_) => return self.expel(ue, Notice::RegisterAgain, "its keys have changed").await,
+            Err(Refusal::Unknown(_)) => {
+                return self.expel(ue, Notice::Final(Cause::SERVICES_NOT_ALLOWED), "its subscription is removed").await;
+            }
+            Err(refusal) => return tracing::warn!("{ue} keeps its old subscription: {refusal}"),
+        };
+        if subscription == ue.subscription && !ue.outdated {
+            return;
+        }
+        let old_ambr = self.ue_ambr(ue);
+        ue.subscription = subscription;
+        if ue.emergency {
+            return;
+        }
+        if !ue.may_enter(ue.location.tai.tac) {
+            return self
+                .expel(ue, Notice::Final(Cause::TRACKING_AREA_NOT_ALLOWED), "its tracking area is now forbidden")
+                .await;
+        }
+        let selection = self.select_slices(ue).await;
+        if selection.allowed.is_empty() {
+            return self.expel(ue, Notice::RegisterAgain, "it has lost all the slices that it was using").await;
+        }
+        ue.allowed = selection.allowed;
+        for session in ue.sessions.clone().iter().filter(|session| !session.emergency) {
+            if !ue.allowed.contains(&session.slice) {
+                self.tell_smf(ue, session.context, Update::Release).await;
+            }
+        }
+        ue.outdated = true;
+        let Some(Connection { link, amf, ran, has_context, .. }) = ue.connection else { return self.page(ue).await };
+        if has_context && self.ue_ambr(ue) != old_ambr {
+            self.send(link, ngap::ContextModificationRequest { amf, ran, ambr: Some(self.ue_ambr(ue)) });
+        }
+        if !matches!(ue.procedure, Procedure::None) || ue.handover.is_some() {
+            return;
+        }
+        (ue.outdated, ue.area) = (false, self.registration_area(ue));
+        let plmn = self.config.plmn;
+        let update = mm::ConfigurationUpdate {
+            guti: self.assign_guti(ue),
+            area: Some(AreaList { plmn, tacs: ue.area.clone() }),
+            allowed: Some(ue.allowed.clone()),
+            configured: Some(selection.configured),
+            service_area: Some(ServiceArea(AreaList { plmn, tacs: ue.subscription.allowed_tacs.clone() })),
+            ..mm::ConfigurationUpdate::new()
+        };
+        self.update_configuration(ue, update);
+    }
+
+    async fn expel(&self, ue: &mut Ue, notice: Notice, why: &str) {
+        tracing::info!("{ue} is deregistered: {why}");
+        self.deregister(ue, notice).await;
+    }
+
+    pub(super) fn update_configuration(&self, ue: &mut Ue, update: mm::ConfigurationUpdate) {
+        ue.procedure = Procedure::ConfigurationUpdate;
+        let indication = Some(UpdateIndication { acknowledge: true, register: false });
+        self.ask(ue, mm::ConfigurationUpdate { indication, ..update });
+    }
+
+    pub(super) async fn configuration_updated(&self, ue: &mut Ue) {
+        // Some UEs also answer an update that asked for no answer.
+        if !matches!(ue.procedure, Procedure::ConfigurationUpdate) {
+            return;
+        }
+        ue.end_procedure();
+        self.confirm_guti(ue);
+        self.runtime.metrics.completed("configuration_update");
+        if ue.is_restricted() && ue.sessions.iter().any(|session| session.active && !session.emergency) {
+            return self.release_connection(ue, ngap::Cause::NORMAL_RELEASE).await;
+        }
+        self.catch_up(ue).await;
+    }
+}

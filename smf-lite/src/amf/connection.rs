@@ -1,0 +1,265 @@
+//! UE-associated N2 connections: which UE a message is for, the UE context in the gNB, and AN release (TS 23.502 4.2.6).
+
+use super::ue::{Connection, Expiry, Procedure, Ue};
+use super::{Amf, Event, UeRef};
+use crate::Link;
+use crate::runtime::Timer;
+use crate::services::Update;
+use ngap::{AmfUeId, Cause, Message, Octets, RanUeId, SessionSetup, UeIds};
+use std::rc::Rc;
+use std::time::Duration;
+
+/// The most messages that wait while their UE is busy.
+const MAX_BACKLOG: usize = 64;
+/// How long a gNB has to confirm a release.
+const RELEASE_GUARD: Duration = Duration::from_secs(5);
+/// A larger radio capability is not kept; the gNB then asks the UE again.
+const MAX_RADIO_CAPABILITY: usize = 16 * 1024;
+
+/// Where the messages of one connection go.
+pub(super) struct Route {
+    link: Link,
+    /// A handover's target has not named the connection yet.
+    ran: Option<RanUeId>,
+    /// A connection that is being released belongs to no UE.
+    ue: Option<UeRef>,
+    timer: Option<Timer>,
+}
+
+impl Amf {
+    /// Makes a connection. There is room for two a UE, as during a handover.
+    pub(super) fn add_route(&self, link: Link, ran: Option<RanUeId>, ue: UeRef) -> Option<AmfUeId> {
+        let mut routes = self.routes.borrow_mut();
+        if routes.len() >= self.config.amf.max_ues.saturating_mul(2).saturating_add(1000) {
+            return None;
+        }
+        let mut candidates = std::iter::repeat_with(|| self.last_id.replace(self.last_id.get().wrapping_add(1)));
+        let id = AmfUeId(candidates.find(|id| !routes.contains_key(&AmfUeId((*id).into())))?.into());
+        routes.insert(id, Route { link, ran, ue: Some(ue), timer: None });
+        self.nodes.borrow_mut().bind(link, id, ran);
+        Some(id)
+    }
+
+    /// Gives a connection its gNB, its name there and its UE. `false` if it has gone meanwhile, or the name is taken.
+    pub(super) fn move_route(&self, id: AmfUeId, link: Link, ran: RanUeId, ue: &Ue) -> bool {
+        let (mut routes, mut nodes) = (self.routes.borrow_mut(), self.nodes.borrow_mut());
+        let free = nodes.id(link).is_some() && nodes.connection(link, ran).is_none_or(|owner| owner == id);
+        let Some(route) = routes.get_mut(&id).filter(|_| free) else { return false };
+        nodes.unbind(route.link, id);
+        nodes.bind(link, id, Some(ran));
+        (route.link, route.ran, route.ue) = (link, Some(ran), ue.me.upgrade());
+        true
+    }
+
+    /// Forgets a connection without a word to its gNB.
+    pub(super) fn drop_connection(&self, id: AmfUeId) {
+        let Some(route) = self.routes.borrow_mut().remove(&id) else { return };
+        self.nodes.borrow_mut().unbind(route.link, id);
+        route.ue.into_iter().for_each(|ue| self.post(ue, Event::ConnectionLost(id)));
+    }
+
+    /// Takes a connection from its UE and has the gNB release it, after `delay`.
+    pub(super) fn close_route(&self, id: AmfUeId, cause: Cause, delay: Duration) {
+        let mut routes = self.routes.borrow_mut();
+        let Some(route) = routes.get_mut(&id) else { return };
+        let amf = self.me.clone();
+        route.ue = None;
+        route.timer = Some(if delay.is_zero() {
+            self.send(route.link, ngap::ContextReleaseCommand { ids: UeIds { amf: Some(id), ran: route.ran }, cause });
+            self.runtime.after(RELEASE_GUARD, move || amf.upgrade().into_iter().for_each(|amf| amf.drop_connection(id)))
+        } else {
+            self.runtime.after(delay, move || {
+                amf.upgrade().into_iter().for_each(|amf| amf.close_route(id, cause, Duration::ZERO))
+            })
+        });
+    }
+
+    pub(super) fn open_connection(&self, link: Link, initial: ngap::InitialUeMessage) {
+        let (ran, ids) = (initial.ran, UeIds { amf: None, ran: Some(initial.ran) });
+        let earlier = self.nodes.borrow().connection(link, ran);
+        if let Some(earlier) = earlier {
+            let in_use = self.owner(earlier).is_some();
+            self.drop_connection(earlier);
+            // TS 38.413 10.6.
+            if in_use {
+                return self.indicate_error(link, ids, Cause::INCONSISTENT_UE, "identifier_in_use");
+            }
+        }
+        // Until a message proves otherwise this is a new UE, so a false identity cannot disturb the one that it names.
+        let ue = Ue::new(initial.location);
+        let Some((amf, id)) = self.me.upgrade().zip(self.add_route(link, Some(ran), ue.clone())) else {
+            return self.indicate_error(link, ids, Cause::OVERLOAD, "capacity");
+        };
+        let wants_context = initial.context.is_some();
+        self.runtime.spawn(async move {
+            let mut ue = ue.lock().await;
+            ue.connection = Some(Connection { link, amf: id, ran, secured: false, wants_context, has_context: false });
+            amf.receive_initial(&mut ue, &initial.nas.0).await;
+        });
+    }
+
+    fn owner(&self, id: AmfUeId) -> Option<UeRef> {
+        self.routes.borrow().get(&id)?.ue.clone()
+    }
+
+    /// Hands a message to the UE whose connection it names, if that connection is the sender's.
+    pub(super) fn route(&self, link: Link, message: Message) {
+        let ids = message.ue();
+        let Some(id) = ids.amf else { return self.indicate_error(link, ids, Cause::WRONG_STATE, "unexpected") };
+        let fits = self
+            .routes
+            .borrow()
+            .get(&id)
+            .map(|route| route.link == link && route.ran.zip(ids.ran).is_none_or(|(ours, theirs)| ours == theirs));
+        let ue = match (&message, fits, self.owner(id)) {
+            // It comes from another gNB by its nature.
+            (Message::PathSwitchRequest(_), _, Some(ue)) => ue,
+            (Message::PathSwitchRequest(request), ..) => {
+                return self.refuse_path_switch(link, request, Cause::UNKNOWN_UE);
+            }
+            (Message::ContextReleaseComplete(_), Some(true), _) => return self.drop_connection(id),
+            (Message::ContextReleaseComplete(_), ..) => return self.runtime.metrics.discarded("ngap", "unknown_ue"),
+            (_, None, _) => return self.indicate_error(link, ids, Cause::UNKNOWN_UE, "unknown_ue"),
+            (_, Some(false), _) => return self.indicate_error(link, ids, Cause::INCONSISTENT_UE, "unknown_ue"),
+            (Message::ContextReleaseRequest(request), _, None) => {
+                return self.close_route(id, request.cause.unwrap_or(Cause::NORMAL_RELEASE), Duration::ZERO);
+            }
+            (_, _, None) => return self.runtime.metrics.discarded("ngap", "being_released"),
+            (_, _, Some(ue)) => ue,
+        };
+        let Some(amf) = self.me.upgrade().filter(|_| ue.backlog() < MAX_BACKLOG) else {
+            return self.runtime.metrics.discarded("ngap", "backlog");
+        };
+        self.runtime.spawn(async move {
+            let mut turn = ue.lock().await;
+            // While it waited, the connection may have passed to another context or another gNB.
+            let switching = matches!(message, Message::PathSwitchRequest(_));
+            let is_ours = |route: &Route| route.ue.as_ref().is_some_and(|owner| Rc::ptr_eq(owner, &ue));
+            if amf.routes.borrow().get(&id).is_some_and(|route| is_ours(route) && (switching || route.link == link)) {
+                amf.handle_n2(&mut turn, link, id, message).await;
+            } else {
+                amf.route(link, message);
+            }
+        });
+    }
+
+    async fn handle_n2(&self, ue: &mut Ue, link: Link, id: AmfUeId, message: Message) {
+        if ue.connection.is_none_or(|connection| connection.amf != id) {
+            return self.handle_target(ue, id, message).await;
+        }
+        match message {
+            Message::UplinkNasTransport(uplink) => {
+                ue.location = uplink.location.filter(|at| at.tai.plmn == self.config.plmn).unwrap_or(ue.location);
+                self.receive_nas(ue, &uplink.nas.0).await;
+            }
+            Message::ContextReleaseRequest(request) => {
+                self.release_connection(ue, request.cause.unwrap_or(Cause::NORMAL_RELEASE)).await;
+                self.runtime.metrics.completed("an_release");
+            }
+            Message::ContextSetupFailure(failure) => {
+                let why = format!("the gNB refuses the UE context: {}", failure.cause.unwrap_or(Cause::UNSPECIFIED));
+                self.runtime.metrics.rejected("context_setup", "gnb", &*ue, why);
+                self.release_connection(ue, Cause::CORE_RELEASE).await;
+            }
+            Message::RadioCapabilityIndication(indication) if ue.registered => {
+                ue.radio_capability = indication.capability.filter(|octets| octets.0.len() <= MAX_RADIO_CAPABILITY);
+            }
+            Message::ContextSetupResponse(ngap::ContextSetupResponse { sessions, failed, .. })
+            | Message::SessionSetupResponse(ngap::SessionSetupResponse { sessions, failed, .. }) => {
+                self.relay(ue, sessions, Update::SetupDone).await;
+                self.relay(ue, failed, Update::SetupFailed).await;
+            }
+            Message::SessionModifyResponse(response) => {
+                self.relay(ue, response.sessions, Update::ModifyDone).await;
+                self.relay(ue, response.failed, Update::ModifyFailed).await;
+            }
+            Message::SessionNotify(notify) => {
+                self.relay(ue, notify.sessions, Update::Notify).await;
+                self.relay(ue, notify.released, |_| Update::Deactivate).await;
+            }
+            Message::PathSwitchRequest(request) => self.switch_path(ue, link, request).await,
+            Message::HandoverRequired(required) => self.prepare_handover(ue, required).await,
+            Message::HandoverCancel(_) => self.cancel_handover(ue).await,
+            Message::UplinkRanStatus(status) => self.relay_ran_status(ue, status.status),
+            // The NAS timers send again what was not delivered.
+            Message::NasNonDelivery(_)
+            | Message::SessionReleaseResponse(_)
+            | Message::RadioCapabilityIndication(_)
+            | Message::ContextModificationResponse(_)
+            | Message::ContextModificationFailure(_) => {}
+            message => self.indicate_error(link, message.ue(), Cause::WRONG_STATE, "unexpected"),
+        }
+    }
+
+    pub(super) fn ue_ambr(&self, ue: &Ue) -> ids5g::Rates {
+        ue.subscription.ambr.unwrap_or(self.config.amf.ue_ambr)
+    }
+
+    /// Sends sessions to set up and a protected NAS message, inside the UE context if the gNB has none yet.
+    pub(super) fn set_up_resources(&self, ue: &mut Ue, sessions: Vec<SessionSetup>, nas: Option<Vec<u8>>) {
+        let Some(connection) = &mut ue.connection else { return };
+        let Connection { link, amf, ran, has_context, .. } = *connection;
+        connection.has_context = true;
+        sessions.iter().for_each(|session| ue.set_active(session.id, true));
+        let (nas, ambr) = (nas.map(Octets), Some(self.ue_ambr(ue)));
+        if !has_context {
+            let request = ngap::ContextSetupRequest {
+                amf,
+                ran,
+                ambr,
+                guami: self.config.guami(),
+                sessions,
+                slices: ue.allowed.clone(),
+                algorithms: ue.algorithms(),
+                key: ngap::Key(ue.hop.1.0),
+                restrictions: ue.restrictions(),
+                radio_capability: ue.radio_capability.clone(),
+                nas,
+            };
+            self.send(link, request);
+        } else if !sessions.is_empty() {
+            self.send(link, ngap::SessionSetupRequest { amf, ran, nas, sessions, ambr });
+        } else if let Some(nas) = nas {
+            self.send_pdu(ue, nas.0);
+        }
+    }
+
+    /// AN release. The UPF buffers before the gNB lets go, so no packet falls between the two.
+    pub(super) async fn release_connection(&self, ue: &mut Ue, cause: Cause) {
+        let Some(connection) = self.leave_connection(ue).await else { return };
+        self.close_route(connection.amf, cause, Duration::ZERO);
+        self.become_idle(ue).await;
+    }
+
+    pub(super) async fn connection_lost(&self, ue: &mut Ue, id: AmfUeId) {
+        if ue.connection.is_some_and(|connection| connection.amf == id) {
+            self.leave_connection(ue).await;
+            self.become_idle(ue).await;
+        } else {
+            self.target_lost(ue, id).await;
+        }
+    }
+
+    /// Ends all that lives on the UE's connection, and returns the connection.
+    pub(super) async fn leave_connection(&self, ue: &mut Ue) -> Option<Connection> {
+        let connection = ue.connection.take()?;
+        self.abandon_handover(ue, Cause::HANDOVER_CANCELLED).await;
+        match ue.end_procedure() {
+            Procedure::ConfigurationUpdate => ue.outdated = true,
+            Procedure::Deregistration => self.forget(ue).await,
+            _ => {}
+        }
+        self.deactivate(ue, |_| true).await;
+        Some(connection)
+    }
+
+    async fn become_idle(&self, ue: &mut Ue) {
+        if !ue.registered {
+            return self.forget(ue).await;
+        }
+        self.start_timer(ue, Expiry::Reachability, self.reachable_for());
+        if !ue.parked.is_empty() {
+            self.page(ue).await;
+        }
+    }
+}

@@ -1,0 +1,260 @@
+//! The gNBs: NG Setup, RAN Configuration Update, NG Reset and Error Indication (TS 38.413 8.7).
+
+use super::Amf;
+use crate::text::printable;
+use crate::{Link, Output, view};
+use ids5g::Snssai;
+use ngap::{AmfUeId, Cause, Message, NodeId, RanUeId, ServedArea, UeIds};
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+/// How long an association may stay without a successful NG Setup.
+const SETUP_DEADLINE: Duration = Duration::from_secs(60);
+
+struct Node {
+    address: SocketAddr,
+    id: Option<NodeId>,
+    name: Option<String>,
+    /// Its tracking areas in this network.
+    areas: Vec<ServedArea>,
+    /// Its UE connections, also those of handovers that have no identifier from it yet.
+    connections: HashMap<AmfUeId, Option<RanUeId>>,
+    by_ran_id: HashMap<RanUeId, AmfUeId>,
+    deadline: Option<crate::runtime::Timer>,
+}
+
+#[derive(Default)]
+pub(super) struct Nodes(BTreeMap<Link, Node>);
+
+impl Nodes {
+    pub(super) fn id(&self, link: Link) -> Option<NodeId> {
+        self.0.get(&link)?.id
+    }
+
+    pub(super) fn link(&self, id: NodeId) -> Option<Link> {
+        self.0.iter().find(|(_, node)| node.id == Some(id)).map(|(link, _)| *link)
+    }
+
+    /// The slices that one gNB offers in a tracking area.
+    pub(super) fn slices(&self, link: Link, tac: u32) -> Vec<Snssai> {
+        let areas = self.0.get(&link).into_iter().flat_map(|node| &node.areas);
+        areas.filter(|area| area.tai.tac == tac).flat_map(|area| area.slices.iter().copied()).collect()
+    }
+
+    /// What each gNB serves of the tracking areas `tacs`.
+    pub(super) fn serving<'a>(&'a self, tacs: &'a [u32]) -> impl Iterator<Item = (Link, Vec<&'a ServedArea>)> {
+        let served = |node: &'a Node| node.areas.iter().filter(|area| tacs.contains(&area.tai.tac)).collect::<Vec<_>>();
+        self.0.iter().map(move |(link, node)| (*link, served(node))).filter(|(_, areas)| !areas.is_empty())
+    }
+
+    pub(super) fn connection(&self, link: Link, ran: RanUeId) -> Option<AmfUeId> {
+        self.0.get(&link)?.by_ran_id.get(&ran).copied()
+    }
+
+    pub(super) fn bind(&mut self, link: Link, amf: AmfUeId, ran: Option<RanUeId>) {
+        if let Some(node) = self.0.get_mut(&link) {
+            node.connections.insert(amf, ran);
+            node.by_ran_id.extend(ran.map(|ran| (ran, amf)));
+        }
+    }
+
+    pub(super) fn unbind(&mut self, link: Link, amf: AmfUeId) {
+        if let Some(node) = self.0.get_mut(&link)
+            && let Some(Some(ran)) = node.connections.remove(&amf)
+            && node.by_ran_id.get(&ran) == Some(&amf)
+        {
+            node.by_ran_id.remove(&ran);
+        }
+    }
+}
+
+fn join<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+    let mut items: Vec<_> = items.into_iter().take(16).map(|item| item.to_string()).collect();
+    items.dedup();
+    items.join(", ")
+}
+
+impl Amf {
+    pub(crate) fn connected(&self, link: Link, address: SocketAddr) {
+        if self.nodes.borrow().0.len() >= self.config.amf.max_gnbs {
+            self.runtime.metrics.rejected("ng_setup", "capacity", address, "`amf.max_gnbs` associations are up");
+            return self.runtime.emit(Output::Close(link));
+        }
+        let amf = self.me.clone();
+        let deadline =
+            Some(self.runtime.after(SETUP_DEADLINE, move || amf.upgrade().into_iter().for_each(|amf| amf.close(link))));
+        let (connections, by_ran_id) = Default::default();
+        let node = Node { address, id: None, name: None, areas: Vec::new(), connections, by_ran_id, deadline };
+        self.nodes.borrow_mut().0.insert(link, node);
+    }
+
+    /// The gNB's UEs become idle and keep their sessions.
+    pub(crate) fn closed(&self, link: Link) {
+        let lost = self.drop_connections(link);
+        let node = self.nodes.borrow_mut().0.remove(&link);
+        if let Some(Node { id: Some(id), address, .. }) = node {
+            tracing::warn!("gNB {id} at {address} is gone, with {lost} connected UEs");
+        }
+    }
+
+    fn close(&self, link: Link) {
+        self.closed(link);
+        self.runtime.emit(Output::Close(link));
+    }
+
+    fn drop_connections(&self, link: Link) -> usize {
+        let ids: Vec<_> =
+            self.nodes.borrow().0.get(&link).iter().flat_map(|node| node.connections.keys().copied()).collect();
+        ids.iter().for_each(|id| self.drop_connection(*id));
+        ids.len()
+    }
+
+    pub(crate) fn receive(&self, link: Link, octets: &[u8]) {
+        let Some(is_set_up) = self.nodes.borrow().0.get(&link).map(|node| node.id.is_some()) else { return };
+        let nobody = UeIds { amf: None, ran: None };
+        let message = match Message::decode(octets) {
+            Ok(message) => message,
+            Err(ngap::Error::Procedure { report: false, .. }) => {
+                return self.runtime.metrics.discarded("ngap", "unsupported");
+            }
+            Err(error) => {
+                tracing::debug!(%error, "unreadable NGAP message");
+                let cause = if matches!(error, ngap::Error::Syntax(_)) {
+                    Cause::TRANSFER_SYNTAX
+                } else {
+                    Cause::ABSTRACT_SYNTAX
+                };
+                return self.indicate_error(link, nobody, cause, "malformed");
+            }
+        };
+        match message {
+            Message::NgSetupRequest(request) => self.set_up(link, request),
+            Message::ErrorIndication(error) => self.error_indicated(link, &error),
+            _ if !is_set_up => self.indicate_error(link, message.ue(), Cause::WRONG_STATE, "before_ng_setup"),
+            Message::RanConfigurationUpdate(update) => self.reconfigure(link, update),
+            Message::NgReset(reset) => self.reset(link, reset),
+            Message::InitialUeMessage(initial) => self.open_connection(link, initial),
+            message => self.route(link, message),
+        }
+    }
+
+    pub(super) fn indicate_error(&self, link: Link, UeIds { amf, ran }: UeIds, cause: Cause, reason: &'static str) {
+        self.runtime.metrics.discarded("ngap", reason);
+        self.send(link, ngap::ErrorIndication { amf, ran, cause: Some(cause) });
+    }
+
+    fn error_indicated(&self, link: Link, error: &ngap::ErrorIndication) {
+        let cause = error.cause.unwrap_or(Cause::UNSPECIFIED);
+        if let Some(id) = self.nodes.borrow().id(link) {
+            tracing::warn!("gNB {id} reports an error: {cause}");
+        }
+        // TS 38.413 10.6: both ends drop a connection whose identifiers they disagree on.
+        if [Cause::UNKNOWN_UE, Cause::INCONSISTENT_UE].contains(&cause) {
+            self.drop_listed(link, UeIds { amf: error.amf, ran: error.ran });
+        }
+    }
+
+    /// Drops a connection, provided that it is this gNB's.
+    fn drop_listed(&self, link: Link, ids: UeIds) {
+        let nodes = self.nodes.borrow();
+        let id = ids.amf.or_else(|| nodes.connection(link, ids.ran?));
+        let id = id.filter(|id| nodes.0.get(&link).is_some_and(|node| node.connections.contains_key(id)));
+        drop(nodes);
+        id.into_iter().for_each(|id| self.drop_connection(id));
+    }
+
+    /// The areas that belong to this network, provided that one of them has one of its slices.
+    fn admit_areas(&self, procedure: &'static str, id: NodeId, areas: &[ServedArea]) -> Result<Vec<ServedArea>, Cause> {
+        let (plmn, slices, metrics) = (self.config.plmn, &self.config.slices, &self.runtime.metrics);
+        let ours: Vec<_> = areas.iter().filter(|area| area.tai.plmn == plmn).cloned().collect();
+        let offered = || ours.iter().flat_map(|area| &area.slices);
+        if ours.is_empty() {
+            let why = format!(
+                "PLMN mismatch: it broadcasts {} and `plmn` is {plmn}",
+                join(areas.iter().map(|area| area.tai.plmn))
+            );
+            metrics.rejected(procedure, "plmn_mismatch", format_args!("gNB {id}"), why);
+            Err(Cause::UNKNOWN_PLMN)
+        } else if !offered().any(|slice| slices.contains(slice)) {
+            let why = format!("no slice in common: it offers {} and `slices` has {}", join(offered()), join(slices));
+            metrics.rejected(procedure, "no_slice", format_args!("gNB {id}"), why);
+            Err(Cause::SLICE_NOT_SUPPORTED)
+        } else {
+            Ok(ours)
+        }
+    }
+
+    fn set_up(&self, link: Link, request: ngap::NgSetupRequest) {
+        let areas = match self.admit_areas("ng_setup", request.node, &request.areas) {
+            Ok(areas) => areas,
+            Err(cause) => return self.send(link, ngap::NgSetupFailure { cause }),
+        };
+        // A gNB that restarts is often back before its old association has timed out.
+        let previous = self.nodes.borrow().link(request.node).filter(|previous| *previous != link);
+        if let Some(previous) = previous {
+            tracing::warn!(
+                "gNB {} has a new association, which replaces the old; two gNBs must not share an ID",
+                request.node
+            );
+            self.close(previous);
+        }
+        self.drop_connections(link);
+        if let Some(node) = self.nodes.borrow_mut().0.get_mut(&link) {
+            let (name, tacs) = (request.name.as_deref().map(printable), join(areas.iter().map(|area| area.tai.tac)));
+            tracing::info!(name, "gNB {} at {} is set up, with TAC {tacs}", request.node, node.address);
+            (node.id, node.name, node.areas, node.deadline) = (Some(request.node), name, areas, None);
+        }
+        self.runtime.metrics.completed("ng_setup");
+        let (name, guamis) = (self.config.amf.name.clone(), vec![self.config.guami()]);
+        let networks = vec![ngap::ServedNetwork { plmn: self.config.plmn, slices: self.config.slices.clone() }];
+        self.send(link, ngap::NgSetupResponse { name, guamis, capacity: ngap::Capacity(255), networks });
+    }
+
+    fn reconfigure(&self, link: Link, update: ngap::RanConfigurationUpdate) {
+        let Some(id) = update.node.or(self.nodes.borrow().id(link)) else { return };
+        if self.nodes.borrow().link(id).is_some_and(|owner| owner != link) {
+            self.runtime.metrics.rejected(
+                "ran_update",
+                "id_in_use",
+                format_args!("gNB {id}"),
+                "another gNB has that ID",
+            );
+            return self.send(link, ngap::RanConfigurationFailure { cause: Cause::UNSPECIFIED });
+        }
+        let areas =
+            match (!update.areas.is_empty()).then(|| self.admit_areas("ran_update", id, &update.areas)).transpose() {
+                Ok(areas) => areas,
+                Err(cause) => return self.send(link, ngap::RanConfigurationFailure { cause }),
+            };
+        if let Some(node) = self.nodes.borrow_mut().0.get_mut(&link) {
+            node.id = Some(id);
+            node.name = update.name.as_deref().map(printable).or(node.name.take());
+            node.areas = areas.unwrap_or_else(|| std::mem::take(&mut node.areas));
+        }
+        self.runtime.metrics.completed("ran_update");
+        self.send(link, ngap::RanConfigurationAcknowledge {});
+    }
+
+    fn reset(&self, link: Link, reset: ngap::NgReset) {
+        match &reset.scope.0 {
+            Some(listed) => listed.iter().for_each(|ids| self.drop_listed(link, *ids)),
+            None => _ = self.drop_connections(link),
+        }
+        self.runtime.metrics.completed("ng_reset");
+        self.send(link, ngap::NgResetAcknowledge { connections: reset.scope.0.unwrap_or_default() });
+    }
+
+    pub(crate) fn gnbs(&self) -> Vec<view::Gnb> {
+        let describe = |node: &Node| {
+            Some(view::Gnb {
+                id: node.id?.to_string(),
+                name: node.name.clone(),
+                address: node.address,
+                tacs: node.areas.iter().map(|area| area.tai.tac).collect(),
+                connections: node.connections.len(),
+            })
+        };
+        self.nodes.borrow().0.values().filter_map(describe).collect()
+    }
+}

@@ -1,0 +1,60 @@
+//! The AUSF: keeps the expected response at home until the UE has answered (TS 33.501 6.1.3.2).
+
+use crate::runtime::{Runtime, Timer};
+use crate::services::{Authentication, AuthenticationData, Challenge, Claim, Refusal, Resync};
+use async_trait::async_trait;
+use ids5g::{Imsi, Plmn};
+use nas::aka::{self, Secret};
+use std::cell::{Cell, RefCell};
+use std::{collections::HashMap, rc::Rc, time::Duration};
+
+/// Longer than an AMF retransmits a challenge.
+const LIFETIME: Duration = Duration::from_secs(40);
+const MAX_OPEN: usize = 1 << 20;
+
+struct Open {
+    imsi: Imsi,
+    expected: Secret<16>,
+    kseaf: Secret<32>,
+    _expiry: Timer,
+}
+
+pub(crate) struct Ausf {
+    runtime: Rc<Runtime>,
+    udm: Rc<dyn AuthenticationData>,
+    open: Rc<RefCell<HashMap<u64, Open>>>,
+    serial: Cell<u64>,
+}
+
+impl Ausf {
+    pub(crate) fn new(runtime: Rc<Runtime>, udm: Rc<dyn AuthenticationData>) -> Self {
+        Self { runtime, udm, open: Rc::default(), serial: Cell::new(0) }
+    }
+}
+
+#[async_trait(?Send)]
+impl Authentication for Ausf {
+    async fn challenge(&self, claim: &Claim, serving: Plmn, resync: Option<Resync>) -> Result<Challenge, Refusal> {
+        if self.open.borrow().len() >= MAX_OPEN {
+            return Err(Refusal::Unavailable("too many authentications are under way".into()));
+        }
+        let (imsi, vector) = self.udm.generate(claim, serving, resync).await?;
+        let (id, table) = (self.serial.replace(self.serial.get() + 1), Rc::downgrade(&self.open));
+        let _expiry =
+            self.runtime.after(LIFETIME, move || drop(table.upgrade().map(|open| open.borrow_mut().remove(&id))));
+        let kseaf = aka::kseaf(&vector.kausf, serving);
+        self.open.borrow_mut().insert(id, Open { imsi, expected: vector.expected, kseaf, _expiry });
+        let expected_hash = aka::hash_response(&vector.rand, &vector.expected.0);
+        Ok(Challenge { id, rand: vector.rand, autn: vector.autn, expected_hash, hint: Some(imsi) })
+    }
+
+    async fn confirm(&self, id: u64, response: Option<[u8; 16]>) -> Result<(Imsi, Secret<32>), Refusal> {
+        let open = self.open.borrow_mut().remove(&id);
+        let open = open.ok_or_else(|| Refusal::Unavailable("the challenge has expired".into()))?;
+        if response.map(Secret) == Some(open.expected) {
+            Ok((open.imsi, open.kseaf))
+        } else {
+            Err(Refusal::WrongKey(open.imsi))
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! The command line. A flag beats an environment variable, which beats the configuration file.
+
+mod subscriber;
+mod table;
+mod ues;
+
+use crate::config::{self, API_PORT, Config, parse_address};
+use crate::{shell, text};
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use std::io::{self, IsTerminal};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+const DEFAULT_CONFIG: &str = "/etc/upfront/smf-lite.toml";
+
+/// A small 5G core in one process: AMF, SMF, AUSF, UDM, PCF, NSSF and 5G-EIR.
+#[derive(Parser)]
+#[command(name = "smf-lite", version)]
+struct Cli {
+    #[command(flatten)]
+    common: Common,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Args)]
+struct Common {
+    /// The configuration file [default: /etc/upfront/smf-lite.toml, if it exists]
+    #[arg(long, global = true, env = "SMF_LITE_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The subscriber database [default: /var/lib/smf-lite/subscribers.db]
+    #[arg(long, global = true, env = "SMF_LITE_DATABASE", value_name = "FILE")]
+    database: Option<PathBuf>,
+    /// The address of the API [default: 127.0.0.1:9091]
+    #[arg(long, global = true, env = "SMF_LITE_API", value_name = "ADDR[:PORT]", value_parser = parse_address::<API_PORT>)]
+    api: Option<SocketAddr>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve gNBs on N2 and drive UPFs on N4
+    Run(Run),
+    /// Manage subscribers, also while the core runs
+    #[command(subcommand)]
+    Subscriber(subscriber::Command),
+    /// List the registered UEs and their sessions
+    Ues {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    Load(n4_load::Args),
+}
+
+#[derive(Args)]
+struct Run {
+    /// Where gNBs connect [default: 127.0.0.1:38412]
+    #[arg(long, env = "SMF_LITE_N2", value_name = "ADDR[:PORT]", value_parser = parse_address::<{ ngap::PORT }>)]
+    n2: Option<SocketAddr>,
+    /// This end of N4 [default: 127.0.0.2:8805]
+    #[arg(long, env = "SMF_LITE_N4", value_name = "ADDR[:PORT]", value_parser = parse_address::<{ pfcp::PORT }>)]
+    n4: Option<SocketAddr>,
+    /// The one UPF to use, in place of those in the file [default: 127.0.0.1:8805]
+    #[arg(long, env = "SMF_LITE_UPF", value_name = "ADDR[:PORT]", value_parser = parse_address::<{ pfcp::PORT }>)]
+    upf: Option<SocketAddr>,
+    /// The form of the log; RUST_LOG sets its level
+    #[arg(long, env = "SMF_LITE_LOG_FORMAT", default_value = "text")]
+    log_format: LogFormat,
+    /// Check the configuration and stop
+    #[arg(long)]
+    check: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Common {
+    fn config(&self) -> Result<Config> {
+        let path = self.config.as_deref().or(Some(Path::new(DEFAULT_CONFIG)).filter(|path| path.exists()));
+        let mut config = path.map(Config::read).transpose()?.unwrap_or_default();
+        config.database = self.database.clone().unwrap_or(config.database);
+        config.api.listen = self.api.unwrap_or(config.api.listen);
+        Ok(config)
+    }
+}
+
+impl Run {
+    fn config(&self, common: &Common) -> Result<Config> {
+        let mut config = common.config()?;
+        config.amf.n2 = self.n2.unwrap_or(config.amf.n2);
+        config.smf.n4 = self.n4.unwrap_or(config.smf.n4);
+        config.upfs = self.upf.map_or(config.upfs, |address| vec![config::Upf { address, dnns: Vec::new() }]);
+        config.check()?;
+        Ok(config)
+    }
+
+    fn execute(&self, common: &Common) -> Result<()> {
+        let config = self.config(common)?;
+        if self.check {
+            let (plmn, networks) = (config.plmn, config.networks.iter().map(|network| network.name.as_str()));
+            println!("the configuration is valid: PLMN {plmn}, DNN {}", networks.collect::<Vec<_>>().join(", "));
+            return Ok(());
+        }
+        let filter = tracing_subscriber::EnvFilter::try_from_default_env().unwrap_or_else(|_| "info,dcsctp=off".into());
+        let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr).with_target(false);
+        match self.log_format {
+            LogFormat::Text => log.with_ansi(io::stderr().is_terminal()).init(),
+            LogFormat::Json => log.json().init(),
+        }
+        // A panic inside a task would leave a UE half served and the process looking healthy.
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report(panic);
+            std::process::exit(101);
+        }));
+        shell::run(config, || self.config(common))
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let Cli { common, command } = Cli::parse();
+    let outcome = match command {
+        Command::Run(run) => run.execute(&common),
+        Command::Subscriber(command) => common.config().and_then(|config| command.execute(&config)),
+        Command::Ues { json } => common.config().and_then(|config| ues::list(&config.api, json)),
+        Command::Load(arguments) => n4_load::run(arguments),
+    };
+    match outcome {
+        Err(error)
+            if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) =>
+        {
+            eprintln!("smf-lite: {}", text::printable(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}

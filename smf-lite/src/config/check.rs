@@ -1,0 +1,134 @@
+//! What the types of the configuration cannot say.
+
+use super::policy::is_gbr;
+use super::{Config, DataNetwork, MAX_POLICY_FLOWS};
+use crate::eir::Eir;
+use anyhow::{Context, Result, anyhow, ensure};
+use ipnet::IpNet;
+
+const MAX_TAC: u32 = 0xff_ffff;
+
+/// The first item that equals an earlier one.
+fn repeated<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Option<T> {
+    let mut items: Vec<T> = items.into_iter().collect();
+    (0..items.len()).find(|&i| items[..i].contains(&items[i])).map(|i| items.swap_remove(i))
+}
+
+impl Config {
+    /// Checks ranges, and that the parts fit together.
+    pub fn check(&self) -> Result<()> {
+        ensure!(
+            (1..=16).contains(&self.slices.len()) && repeated(&self.slices).is_none(),
+            "`slices` needs 1 to 16 different slices"
+        );
+        self.check_amf()?;
+        ensure!(
+            !self.smf.n4.ip().is_unspecified(),
+            "`smf.n4` must be one address of this host, since UPFs are told it"
+        );
+        ensure!(self.smf.heartbeat_seconds > 0, "`smf.heartbeat_seconds` must be at least 1");
+        ensure!(self.smf.usage_period_seconds > 0, "`smf.usage_period_seconds` must be at least 1");
+        ensure!(!self.upfs.is_empty(), "there must be at least one [[upf]]");
+        ensure!(
+            repeated(self.upfs.iter().map(|upf| upf.address.ip())).is_none(),
+            "two [[upf]] tables have one address"
+        );
+        for upf in &self.upfs {
+            let address = upf.address;
+            ensure!(address.is_ipv4() == self.smf.n4.is_ipv4(), "UPF {address} and `smf.n4` differ in IP version");
+            ensure!(address != self.smf.n4, "UPF {address} has the address of `smf.n4`; give the SMF another");
+            if let Some(dnn) = upf.dnns.iter().find(|dnn| self.network(dnn).is_none()) {
+                return Err(anyhow!("UPF {address}: there is no [[dnn]] named {dnn}"));
+            }
+        }
+        self.check_networks()?;
+        ensure!(self.flows.len() <= MAX_POLICY_FLOWS, "the policy holds at most {MAX_POLICY_FLOWS} flows");
+        for (name, flow) in &self.flows {
+            flow.check(name, &self.networks).map_err(anyhow::Error::msg)?;
+        }
+        ensure!(
+            repeated(self.suci_keys.iter().map(|key| (key.id, key.profile))).is_none(),
+            "two [[suci_key]] tables have one id"
+        );
+        match self.eir.blocked.iter().find(|entry| !Eir::is_valid(entry)) {
+            Some(entry) => Err(anyhow!("`eir.blocked`: {entry:?} is neither an IMEI nor the 8 digits of a model")),
+            None => Ok(()),
+        }
+    }
+
+    fn check_amf(&self) -> Result<()> {
+        let amf = &self.amf;
+        let printable = amf.name.bytes().all(|b| b.is_ascii_alphanumeric() || b" '()+,-./:=?".contains(&b));
+        ensure!(
+            printable && (1..=150).contains(&amf.name.len()),
+            "`amf.name` takes 1 to 150 ASCII letters, digits and '()+,-./:=?"
+        );
+        ensure!(amf.set < 1024 && amf.pointer < 64, "`amf.set` must be below 1024 and `amf.pointer` below 64");
+        let name = amf.network_name.as_ref().map_or(1, |name| name.encode_utf16().count());
+        ensure!((1..=64).contains(&name), "`amf.network_name` takes 1 to 64 characters");
+        ensure!(
+            !amf.integrity.is_empty() && !amf.ciphering.is_empty(),
+            "`amf.integrity` and `amf.ciphering` each need an algorithm"
+        );
+        ensure!(amf.periodic_registration_seconds >= 2, "`amf.periodic_registration_seconds` must be at least 2");
+        ensure!(amf.max_ues > 0 && amf.max_gnbs > 0, "`amf.max_ues` and `amf.max_gnbs` must be at least 1");
+        let fits = |area: &Vec<u32>| area.len() <= 16 && area.iter().all(|tac| *tac <= MAX_TAC);
+        ensure!(
+            amf.registration_areas.iter().all(fits),
+            "each of `amf.registration_areas` holds up to 16 TACs of 24 bits"
+        );
+        if let Some(tac) = repeated(amf.registration_areas.iter().flatten()) {
+            return Err(anyhow!("TAC {tac} stands twice in `amf.registration_areas`"));
+        }
+        ensure!(
+            amf.emergency_dnn.as_ref().is_none_or(|dnn| self.network(dnn).is_some()),
+            "`amf.emergency_dnn` names no [[dnn]]"
+        );
+        Ok(())
+    }
+
+    fn check_networks(&self) -> Result<()> {
+        ensure!(!self.networks.is_empty(), "there must be at least one [[dnn]]");
+        if let Some(name) = repeated(self.networks.iter().map(|network| &network.name)) {
+            return Err(anyhow!("two [[dnn]] tables are named {name}"));
+        }
+        let mut pools: Vec<IpNet> = Vec::new();
+        for network in &self.networks {
+            self.check_network(network).with_context(|| format!("DNN {}", network.name))?;
+            for pool in network.ipv4_pool.map(IpNet::V4).into_iter().chain(network.ipv6_pool.map(IpNet::V6)) {
+                if let Some(other) = pools.iter().find(|other| other.contains(&pool) || pool.contains(*other)) {
+                    return Err(anyhow!("the pools {other} and {pool} overlap"));
+                }
+                pools.push(pool);
+            }
+        }
+        Ok(())
+    }
+
+    fn check_network(&self, network: &DataNetwork) -> Result<()> {
+        let (ipv4, ipv6) = (network.ipv4_pool, network.ipv6_pool);
+        ensure!(
+            ipv4.is_some() || ipv6.is_some() || network.ethernet,
+            "it needs `ipv4_pool`, `ipv6_pool` or `ethernet = true`"
+        );
+        ensure!(ipv4.is_none_or(|pool| (8..=30).contains(&pool.prefix_len())), "`ipv4_pool` must be a /8 to /30");
+        ensure!(
+            ipv6.is_none_or(|pool| (16..=63).contains(&pool.prefix_len())),
+            "`ipv6_pool` must be a /16 to /63: each session gets a /64"
+        );
+        if let Some(slice) = network.slices.iter().find(|slice| !self.slices.contains(slice)) {
+            return Err(anyhow!("slice {slice} is not among the top-level `slices`"));
+        }
+        ensure!(network.dns.len() <= 4, "`dns` takes up to 4 servers");
+        let least = if ipv6.is_some() { 1280 } else { 576 };
+        ensure!(network.mtu >= least, "`mtu` must be at least {least}");
+        ensure!(
+            network.five_qi != 0 && is_gbr(network.five_qi) != Some(true),
+            "`five_qi` must be a non-GBR one, such as 9"
+        );
+        ensure!((1..=15).contains(&network.priority), "`priority` must be 1 to 15");
+        let reached = self.upfs.iter().any(|upf| upf.dnns.is_empty() || upf.dnns.contains(&network.name));
+        ensure!(reached, "no [[upf]] lists it");
+        Ok(())
+    }
+}

@@ -1,0 +1,256 @@
+//! The configuration file. `smf-lite.example.toml` shows every key with its default.
+
+mod check;
+mod policy;
+mod read;
+
+use ids5g::{Dnn, Guami, Plmn, Rates, Snssai};
+use serde::{Deserialize, Deserializer};
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+pub(crate) use policy::MAX_POLICY_FLOWS;
+pub use policy::{DataNetwork, FlowPolicy};
+
+/// The whole configuration.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    /// The network that is served, and that subscribers belong to.
+    pub plmn: Plmn,
+    /// The network's slices.
+    pub slices: Vec<Snssai>,
+    /// The subscriber database.
+    pub database: PathBuf,
+    /// Access and mobility.
+    pub amf: Amf,
+    /// Sessions.
+    pub smf: Smf,
+    /// The UPFs, in order of preference.
+    #[serde(rename = "upf")]
+    pub upfs: Vec<Upf>,
+    /// The data networks; the first of a slice is its default.
+    #[serde(rename = "dnn")]
+    pub networks: Vec<DataNetwork>,
+    /// Dedicated flows by name.
+    #[serde(rename = "flow")]
+    pub flows: BTreeMap<String, FlowPolicy>,
+    /// The keys that reveal SUCIs.
+    #[serde(rename = "suci_key")]
+    pub suci_keys: Vec<SuciKey>,
+    /// The equipment check.
+    pub eir: Eir,
+    /// The JSON API and metrics.
+    pub api: Api,
+}
+
+/// The `[amf]` table.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Amf {
+    /// Where gNBs connect.
+    #[serde(deserialize_with = "address::<_, { ngap::PORT }>")]
+    pub n2: SocketAddr,
+    /// Which SCTP implementation to use.
+    pub sctp: sctp::Stack,
+    /// The name that gNBs are told.
+    pub name: String,
+    /// The AMF region.
+    pub region: u8,
+    /// The AMF set.
+    pub set: u16,
+    /// The AMF pointer.
+    pub pointer: u8,
+    /// The name that UEs display.
+    pub network_name: Option<String>,
+    /// Integrity algorithms in order of preference.
+    pub integrity: Vec<Integrity>,
+    /// Ciphering algorithms in order of preference.
+    pub ciphering: Vec<Ciphering>,
+    /// Groups of tracking areas within which an idle UE moves without telling.
+    pub registration_areas: Vec<Vec<u32>>,
+    /// T3512.
+    pub periodic_registration_seconds: u32,
+    /// Whether a UE that asks not to be paged gets its wish.
+    pub mico: bool,
+    /// The UE-AMBR of a subscriber without its own.
+    pub ue_ambr: Rates,
+    /// The DNN of emergency sessions; without one, emergency service is not offered.
+    pub emergency_dnn: Option<Dnn>,
+    /// The most registered UEs.
+    pub max_ues: usize,
+    /// The most SCTP associations.
+    pub max_gnbs: usize,
+}
+
+/// A NAS integrity algorithm.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Integrity {
+    /// SNOW 3G.
+    Nia1 = 1,
+    /// AES.
+    Nia2,
+    /// ZUC.
+    Nia3,
+}
+
+/// A NAS ciphering algorithm.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Ciphering {
+    /// None.
+    Nea0,
+    /// SNOW 3G.
+    Nea1,
+    /// AES.
+    Nea2,
+    /// ZUC.
+    Nea3,
+}
+
+/// The `[smf]` table.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Smf {
+    /// The SMF's end of N4, and its Node ID.
+    #[serde(deserialize_with = "address::<_, { pfcp::PORT }>")]
+    pub n4: SocketAddr,
+    /// The time between PFCP heartbeats.
+    pub heartbeat_seconds: u32,
+    /// Where usage records are appended.
+    pub usage_file: Option<PathBuf>,
+    /// The time between a session's usage reports.
+    pub usage_period_seconds: u32,
+}
+
+/// A `[[upf]]` table.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Upf {
+    /// Its end of N4.
+    #[serde(deserialize_with = "address::<_, { pfcp::PORT }>")]
+    pub address: SocketAddr,
+    /// The data networks that it reaches; empty for all.
+    #[serde(default)]
+    pub dnns: Vec<Dnn>,
+}
+
+/// A `[[suci_key]]` table.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SuciKey {
+    /// The home network public key identifier on the SIMs.
+    pub id: u8,
+    /// The protection scheme.
+    pub profile: SuciProfile,
+    /// A file with the private key as 64 hexadecimal digits.
+    pub file: PathBuf,
+}
+
+/// An ECIES profile of TS 33.501 annex C.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+pub enum SuciProfile {
+    /// Curve25519.
+    A,
+    /// secp256r1.
+    B,
+}
+
+/// The `[eir]` table.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Eir {
+    /// IMEIs, or the first 8 digits that name a model.
+    pub blocked: Vec<String>,
+}
+
+/// The `[api]` table.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Api {
+    /// Where it listens.
+    #[serde(deserialize_with = "address::<_, API_PORT>")]
+    pub listen: SocketAddr,
+    /// A file with the bearer token that `/v1` then requires. Without one, `/v1` answers loopback clients only.
+    pub token_file: Option<PathBuf>,
+}
+
+pub(crate) const API_PORT: u16 = 9091;
+
+/// Reads `ADDRESS` or `ADDRESS:PORT`.
+pub(crate) fn parse_address<const PORT: u16>(text: &str) -> Result<SocketAddr, String> {
+    let bare = || text.parse::<IpAddr>().map(|address| SocketAddr::new(address, PORT));
+    text.parse().or_else(|_| bare()).map_err(|_| format!("{text:?} is not an IP address with an optional port"))
+}
+
+fn address<'de, D: Deserializer<'de>, const PORT: u16>(deserializer: D) -> Result<SocketAddr, D::Error> {
+    parse_address::<PORT>(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        const VALID: &str = "the defaults are valid";
+        let pool = Some("10.45.0.0/16".parse().expect(VALID));
+        Self {
+            plmn: "001-01".parse().expect(VALID),
+            slices: vec![Snssai::new(1, None)],
+            database: "/var/lib/smf-lite/subscribers.db".into(),
+            amf: Amf::default(),
+            smf: Smf::default(),
+            upfs: vec![Upf { address: (Ipv4Addr::LOCALHOST, pfcp::PORT).into(), dnns: Vec::new() }],
+            networks: vec![DataNetwork { ipv4_pool: pool, ..DataNetwork::named("internet".parse().expect(VALID)) }],
+            flows: BTreeMap::new(),
+            suci_keys: Vec::new(),
+            eir: Eir::default(),
+            api: Api::default(),
+        }
+    }
+}
+
+impl Default for Amf {
+    fn default() -> Self {
+        Self {
+            n2: (Ipv4Addr::LOCALHOST, ngap::PORT).into(),
+            sctp: sctp::Stack::Auto,
+            name: "smf-lite".into(),
+            region: 1,
+            set: 1,
+            pointer: 0,
+            network_name: None,
+            integrity: vec![Integrity::Nia2, Integrity::Nia1, Integrity::Nia3],
+            ciphering: vec![Ciphering::Nea2, Ciphering::Nea1, Ciphering::Nea3],
+            registration_areas: Vec::new(),
+            periodic_registration_seconds: 3600,
+            mico: true,
+            ue_ambr: policy::DEFAULT_AMBR,
+            emergency_dnn: None,
+            max_ues: 1_000_000,
+            max_gnbs: 1000,
+        }
+    }
+}
+
+impl Default for Smf {
+    fn default() -> Self {
+        let n4 = (Ipv4Addr::new(127, 0, 0, 2), pfcp::PORT).into();
+        Self { n4, heartbeat_seconds: 5, usage_file: None, usage_period_seconds: 600 }
+    }
+}
+
+impl Default for Api {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, API_PORT).into(), token_file: None }
+    }
+}
+
+impl Config {
+    pub(crate) fn guami(&self) -> Guami {
+        Guami { plmn: self.plmn, region: self.amf.region, set: self.amf.set, pointer: self.amf.pointer }
+    }
+
+    pub(crate) fn network(&self, dnn: &Dnn) -> Option<&DataNetwork> {
+        self.networks.iter().find(|network| network.name == *dnn)
+    }
+}

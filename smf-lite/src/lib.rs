@@ -1,0 +1,24 @@
+//! A small 5G core in one process: AMF, SMF, AUSF, UDM, PCF, NSSF and 5G-EIR.
+//!
+//! [`Core`] holds every network function and has no sockets and no clock: [`Input`]s and the time go in, [`Output`]s
+//! come out. The functions know each other only through the traits of the `services` module. [`cli`] puts a tokio
+//! shell around it.
+
+mod amf;
+mod ausf;
+pub mod cli;
+pub mod config;
+mod core;
+mod eir;
+mod metrics;
+mod nssf;
+mod pcf;
+mod runtime;
+mod services;
+mod shell;
+mod smf;
+mod text;
+pub mod udm;
+pub mod view;
+
+pub use crate::core::{Command, Core, Input, Link, Output};

@@ -1,0 +1,5 @@
+//! The `smf-lite` command.
+
+fn main() -> std::process::ExitCode {
+    smf_lite::cli::main()
+}

@@ -1,0 +1,66 @@
+//! The Prometheus metrics. Label values are fixed words, never a peer's text.
+
+use prometheus::{IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
+use std::fmt::Display;
+
+const VALID: &str = "metric names are valid and distinct";
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    procedures: IntCounterVec,
+    rejections: IntCounterVec,
+    discarded: IntCounterVec,
+    pub(crate) usage: IntCounterVec,
+    pub(crate) gnbs: IntGauge,
+    pub(crate) ues: IntGauge,
+    pub(crate) connections: IntGauge,
+    pub(crate) sessions: IntGauge,
+    pub(crate) upfs: IntGauge,
+}
+
+impl Metrics {
+    pub(crate) fn new() -> Self {
+        let registry = Registry::new_custom(Some("smf_lite".into()), None).expect(VALID);
+        let counter = |name, help, labels: &[&str]| {
+            let counter = IntCounterVec::new(Opts::new(name, help), labels).expect(VALID);
+            registry.register(Box::new(counter.clone())).expect(VALID);
+            counter
+        };
+        let gauge = |name, help| {
+            let gauge = IntGauge::new(name, help).expect(VALID);
+            registry.register(Box::new(gauge.clone())).expect(VALID);
+            gauge
+        };
+        Self {
+            procedures: counter("procedures_total", "Procedures completed.", &["procedure"]),
+            rejections: counter("rejections_total", "Procedures rejected or given up.", &["procedure", "reason"]),
+            discarded: counter("discarded_messages_total", "Messages that were not acted on.", &["protocol", "reason"]),
+            usage: counter("usage_bytes_total", "User traffic in the UPFs' usage reports.", &["dnn", "direction"]),
+            gnbs: gauge("gnbs", "gNBs that have completed NG Setup."),
+            ues: gauge("registered_ues", "Registered UEs."),
+            connections: gauge("n2_connections", "UE-associated N2 connections."),
+            sessions: gauge("sessions", "PDU sessions."),
+            upfs: gauge("upfs", "UPFs that are associated and answer."),
+            registry,
+        }
+    }
+
+    pub(crate) fn completed(&self, procedure: &'static str) {
+        self.procedures.with_label_values(&[procedure]).inc();
+    }
+
+    /// Counts a rejection and logs it with its reason in an operator's words.
+    pub(crate) fn rejected(&self, procedure: &'static str, reason: &'static str, who: impl Display, why: impl Display) {
+        self.rejections.with_label_values(&[procedure, reason]).inc();
+        tracing::warn!(reason, "{who}: {} rejected: {why}", procedure.replace('_', " "));
+    }
+
+    pub(crate) fn discarded(&self, protocol: &'static str, reason: &'static str) {
+        self.discarded.with_label_values(&[protocol, reason]).inc();
+        tracing::debug!(protocol, reason, "message discarded");
+    }
+
+    pub(crate) fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}

@@ -1,0 +1,122 @@
+//! Taking a session's user plane up and down (TS 23.502 4.2.3, 4.2.6), and downlink data for a UE that is away.
+
+use super::Smf;
+use super::session::{Downlink, Expiry, Plan, Session};
+use crate::services::{N2, Transfer};
+use ngap::transfer::{self, Transfer as _};
+use std::time::Duration;
+
+/// How long downlink packets are dropped after the UE could not be reached, so that each does not page it again.
+const HOLD_OFF: Duration = Duration::from_secs(10);
+/// How often the same buffered data may wake a UE whose user plane then fails to come up.
+const WAKE_UPS: u8 = 2;
+
+impl Session {
+    /// Asks a gNB for the session's resources.
+    pub(super) fn setup_request(&mut self) -> Transfer {
+        let qos = self.in_ran.get_or_insert_with(|| self.qos.clone());
+        let (ambr, kind, flows) = (Some(qos.ambr), self.kind, qos.flows().collect());
+        let request = self.tunnels.uplink.map(|uplink| transfer::SetupRequest { ambr, uplink, kind, flows });
+        Transfer { n1: None, n2: request.and_then(|request| request.encode().ok()).map(N2::Setup) }
+    }
+}
+
+impl Smf {
+    pub(super) async fn set_downlink(&self, session: &mut Session, downlink: Downlink) -> Result<(), Transfer> {
+        session.stop_timer(Expiry::Unreachable);
+        if downlink != Downlink::Buffer {
+            session.wake_ups = 0;
+        }
+        self.install(session, Plan { downlink, ..session.plan.clone() }).await
+    }
+
+    pub(super) async fn activated(&self, session: &mut Session, octets: &[u8]) -> Transfer {
+        let Ok(response) = transfer::SetupResponse::decode(octets) else {
+            self.runtime.metrics.discarded("ngap", "malformed");
+            return self.command_release(session, nas::sm::Cause::NETWORK_FAILURE, 0).await;
+        };
+        // The UPF was given new tunnel ends meanwhile, and the gNB's resources are about to be released.
+        if session.in_ran.is_none() {
+            return Transfer::default();
+        }
+        if let Err(release) = self.set_downlink(session, Downlink::Forward(response.downlink)).await {
+            return release;
+        }
+        if session.establishing.take().is_some() {
+            let addresses = session
+                .ipv4
+                .map(|address| address.to_string())
+                .into_iter()
+                .chain(session.ipv6.map(|prefix| prefix.to_string()));
+            tracing::info!("{session} on {} is up {}", session.dnn, addresses.collect::<Vec<_>>().join(" "));
+            self.runtime.metrics.completed("session_establishment");
+        }
+        if session.timers[Expiry::Advertisement as usize].is_none() {
+            self.advertise(session);
+        }
+        self.flows_refused(session, |qfi| response.failed.contains(&qfi)).await
+    }
+
+    pub(super) async fn activation_failed(&self, session: &mut Session, octets: &[u8]) -> Transfer {
+        let cause = transfer::Failure::decode(octets).map_or(ngap::Cause::UNSPECIFIED, |failure| failure.0);
+        let procedure = if session.establishing.is_some() { "session_establishment" } else { "session_activation" };
+        self.runtime.metrics.rejected(procedure, "gnb", &*session, format_args!("the gNB refuses: {cause}"));
+        if session.establishing.is_some() {
+            self.reject_establishment(session, nas::sm::Cause::INSUFFICIENT_RESOURCES).await;
+            return Transfer::default();
+        }
+        self.deactivate(session).await
+    }
+
+    pub(super) async fn deactivate(&self, session: &mut Session) -> Transfer {
+        (session.in_ran, session.handover) = (None, None);
+        let follow_up = match session.wake_ups {
+            0 => self.set_downlink(session, Downlink::Buffer).await.err().unwrap_or_default(),
+            // The UPF reports buffered data only once, and this data has not been delivered.
+            1..WAKE_UPS => self.wake(session),
+            _ => self.discard_downlink(session).await,
+        };
+        // The AMF is in the middle of a release, so anything for the UE takes its own way.
+        self.transfer(session, follow_up);
+        Transfer::default()
+    }
+
+    /// Downlink data waits in the UPF (TS 23.502 4.2.3.3 step 2).
+    pub(super) fn wake(&self, session: &mut Session) -> Transfer {
+        if session.releasing || session.plan.downlink != Downlink::Buffer {
+            return Transfer::default();
+        }
+        session.wake_ups = session.wake_ups.saturating_add(1);
+        session.setup_request()
+    }
+
+    pub(super) async fn unreachable(&self, session: &mut Session) -> Transfer {
+        if session.releasing || session.establishing.is_some() && !session.is_active() {
+            // The UE finds out from the PDU session status when it is back.
+            self.end(session).await;
+            return Transfer::default();
+        }
+        if session.pending.is_some() {
+            self.abort_modification(session, "unreachable", "the UE cannot be reached").await;
+            session.stale = true;
+        }
+        if session.is_active() || session.wake_ups == 0 {
+            return Transfer::default();
+        }
+        session.in_ran = None;
+        self.discard_downlink(session).await
+    }
+
+    /// The AMF may not look at what the caller returns, so a release goes its own way.
+    async fn discard_downlink(&self, session: &mut Session) -> Transfer {
+        match self.set_downlink(session, Downlink::Drop).await {
+            Ok(()) => self.start_timer(session, Expiry::Unreachable, HOLD_OFF),
+            Err(release) => self.transfer(session, release),
+        }
+        Transfer::default()
+    }
+
+    pub(super) async fn resume_buffering(&self, session: &mut Session) -> Transfer {
+        self.set_downlink(session, Downlink::Buffer).await.err().unwrap_or_default()
+    }
+}

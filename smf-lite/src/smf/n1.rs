@@ -1,0 +1,119 @@
+//! NAS signalling about a session: transactions (TS 24.501 7.3) and retransmission.
+
+use super::Smf;
+use super::qos::Qos;
+use super::session::{Expiry, Pending, Session};
+use crate::services::{FlowRule, Transfer};
+use nas::sm::{self, Cause, Header, Message};
+use std::{rc::Rc, time::Duration};
+
+/// T3591 and T3592 (TS 24.501 10.3).
+pub(super) const NAS_TIMER: Duration = Duration::from_secs(16);
+const RETRANSMISSIONS: u8 = 4;
+
+pub(super) fn encode(session: u8, transaction: u8, message: impl Into<Message>) -> Vec<u8> {
+    let message = message.into();
+    let octets = message.encode(Header { session, transaction });
+    octets.inspect_err(|error| tracing::error!(%error, "cannot encode {}", message.name())).unwrap_or_default()
+}
+
+/// Whether a UE may start a procedure under this identity (TS 24.007 11.2.3.1a).
+pub(super) fn is_assigned(transaction: u8) -> bool {
+    (1..u8::MAX).contains(&transaction)
+}
+
+impl Session {
+    pub(super) fn say(&self, transaction: u8, message: impl Into<Message>) -> Transfer {
+        Transfer { n1: Some(encode(self.id, transaction, message)), n2: None }
+    }
+
+    pub(super) fn end_procedure(&mut self) -> Option<Box<Pending>> {
+        self.stop_timer(Expiry::Nas);
+        self.pending.take()
+    }
+}
+
+impl Smf {
+    pub(super) async fn receive_nas(&self, session: &mut Session, octets: &[u8]) -> Transfer {
+        let Some(Header { session: id, transaction }) = Header::decode(octets) else {
+            self.runtime.metrics.discarded("nas", "malformed");
+            return Transfer::default();
+        };
+        let answers = session.pending.as_ref().is_some_and(|pending| pending.transaction == transaction);
+        let cause = match Message::decode(octets) {
+            Ok(Message::Status(status)) => return self.status_reported(session, status.cause).await,
+            _ if id != session.id => Cause::INVALID_SESSION,
+            Ok(Message::ReleaseRequest(_) | Message::ModificationRequest(_)) if !is_assigned(transaction) => {
+                Cause::INVALID_PTI
+            }
+            // TS 24.501 6.3.3.5: the release that is under way stands.
+            Ok(Message::ReleaseRequest(_) | Message::ModificationRequest(_)) if session.releasing => {
+                return Transfer::default();
+            }
+            Ok(Message::ReleaseRequest(_)) => {
+                return self.command_release(session, Cause::REGULAR_DEACTIVATION, transaction).await;
+            }
+            Ok(Message::ModificationRequest(request)) => {
+                return self.modification_requested(session, transaction, request).await;
+            }
+            Ok(Message::ReleaseComplete(_)) if session.releasing => {
+                self.end(session).await;
+                return Transfer::default();
+            }
+            Ok(Message::ModificationComplete(_) | Message::ModificationCommandReject(_)) if session.releasing => {
+                return Transfer::default();
+            }
+            Ok(Message::ModificationComplete(_)) if answers => return self.modification_completed(session).await,
+            Ok(Message::ModificationCommandReject(reject)) if answers => {
+                return self
+                    .abort_modification(session, "ue", format!("the UE refuses with cause {}", reject.cause))
+                    .await;
+            }
+            Ok(Message::ModificationComplete(_) | Message::ModificationCommandReject(_)) => Cause::PTI_MISMATCH,
+            Ok(_) => Cause::WRONG_STATE,
+            Err(nas::Error::Unsupported) => Cause::UNKNOWN_MESSAGE_TYPE,
+            Err(_) => Cause::INVALID_MANDATORY_INFORMATION,
+        };
+        self.runtime.metrics.discarded("nas", "unexpected");
+        session.say(transaction, sm::Status::new(cause))
+    }
+
+    /// TS 24.501 6.5.3.
+    async fn status_reported(&self, session: &mut Session, cause: Cause) -> Transfer {
+        tracing::warn!("{session}: the UE reports 5GSM cause {cause}");
+        if cause == Cause::INVALID_SESSION || session.releasing {
+            self.end(session).await;
+            return Transfer::default();
+        }
+        self.abort_modification(session, "ue", format!("the UE reports cause {cause}")).await
+    }
+
+    /// Encodes a command, and has it sent again until the UE answers.
+    pub(super) fn command(
+        &self,
+        session: &mut Session,
+        transaction: u8,
+        message: impl Into<Message>,
+        before: Option<(Rc<Qos>, Vec<FlowRule>)>,
+    ) -> Vec<u8> {
+        let message = encode(session.id, transaction, message);
+        session.pending = Some(Box::new(Pending { message: message.clone(), transaction, retransmissions: 0, before }));
+        self.start_timer(session, Expiry::Nas, NAS_TIMER);
+        message
+    }
+
+    pub(super) async fn nas_timer_expired(&self, session: &mut Session) -> Transfer {
+        let Some(pending) = &mut session.pending else { return self.settle(session).await };
+        if pending.retransmissions < RETRANSMISSIONS {
+            pending.retransmissions += 1;
+            let n1 = Some(pending.message.clone());
+            self.start_timer(session, Expiry::Nas, NAS_TIMER);
+            Transfer { n1, n2: None }
+        } else if session.releasing {
+            self.end(session).await;
+            Transfer::default()
+        } else {
+            self.abort_modification(session, "timeout", "the UE does not answer").await
+        }
+    }
+}

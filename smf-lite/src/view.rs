@@ -1,0 +1,149 @@
+//! What the API and the usage records show.
+
+use ids5g::{Dnn, Flow, Imsi, Rates, SessionType, Snssai, Tunnel};
+use ipnet::Ipv6Net;
+use serde::Serialize;
+use std::net::{Ipv4Addr, SocketAddr};
+
+/// The state of the whole core.
+#[derive(Debug, Clone, Serialize)]
+pub struct Status {
+    /// The gNBs that have completed NG Setup.
+    pub gnbs: Vec<Gnb>,
+    /// The configured UPFs.
+    pub upfs: Vec<Upf>,
+    /// How many UEs are registered.
+    pub ues: usize,
+    /// How many PDU sessions there are.
+    pub sessions: usize,
+}
+
+/// A gNB.
+#[derive(Debug, Clone, Serialize)]
+pub struct Gnb {
+    /// `PLMN/number`.
+    pub id: String,
+    /// The name that it gave.
+    pub name: Option<String>,
+    /// Its end of N2.
+    pub address: SocketAddr,
+    /// Its tracking areas.
+    pub tacs: Vec<u32>,
+    /// How many UEs are connected through it.
+    pub connections: usize,
+}
+
+/// A UPF.
+#[derive(Debug, Clone, Serialize)]
+pub struct Upf {
+    /// Its end of N4.
+    pub address: SocketAddr,
+    /// Whether it is associated and answers.
+    pub up: bool,
+}
+
+/// A registered UE.
+#[derive(Debug, Clone, Serialize)]
+pub struct Ue {
+    /// Its subscriber.
+    pub imsi: Imsi,
+    /// Its equipment.
+    pub imeisv: Option<String>,
+    /// Whether it has an N2 connection, rather than being idle.
+    pub connected: bool,
+    /// The gNB that it is connected through.
+    pub gnb: Option<String>,
+    /// The tracking area where it was last seen.
+    pub tac: u32,
+    /// The cell where it was last seen.
+    pub cell: u64,
+    /// Its Allowed NSSAI.
+    pub slices: Vec<Snssai>,
+    /// Whether it is registered for emergency service only.
+    pub emergency: bool,
+    /// Whether it is never paged.
+    pub mico: bool,
+    /// Its sessions.
+    pub sessions: Vec<Session>,
+}
+
+/// A PDU session.
+#[derive(Debug, Clone, Serialize)]
+pub struct Session {
+    /// What names it in usage records too.
+    #[serde(flatten)]
+    pub identity: SessionIdentity,
+    /// What it carries.
+    #[serde(rename = "type")]
+    pub kind: SessionType,
+    /// Its UPF.
+    pub upf: SocketAddr,
+    /// The UPF's end of N3.
+    pub uplink: Option<Tunnel>,
+    /// The gNB's end of N3, while the user plane is active.
+    pub downlink: Option<Tunnel>,
+    /// Its session AMBR.
+    pub ambr: Rates,
+    /// Its flows in the UPF, the default one first.
+    pub flows: Vec<NamedFlow>,
+    /// Its traffic in the usage reports so far.
+    pub usage: Volume,
+}
+
+/// What names a session.
+#[derive(Debug, Clone, Serialize)]
+pub struct SessionIdentity {
+    /// The PDU session identity.
+    pub id: u8,
+    /// Its data network.
+    pub dnn: Dnn,
+    /// Its slice.
+    pub slice: Snssai,
+    /// Its IPv4 address.
+    pub ipv4: Option<Ipv4Addr>,
+    /// Its IPv6 prefix.
+    pub ipv6: Option<Ipv6Net>,
+}
+
+/// A flow and the policy that it comes from.
+#[derive(Debug, Clone, Serialize)]
+pub struct NamedFlow {
+    /// `default`, the name in the policy, or `ue/N` for one that the UE asked for.
+    pub name: String,
+    /// The flow.
+    #[serde(flatten)]
+    pub flow: Flow,
+}
+
+/// An amount of user traffic.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+pub struct Volume {
+    /// Octets from the UE.
+    pub uplink_bytes: u64,
+    /// Octets to the UE.
+    pub downlink_bytes: u64,
+    /// Packets from the UE.
+    pub uplink_packets: u64,
+    /// Packets to the UE.
+    pub downlink_packets: u64,
+}
+
+/// One line of the usage file: a session's traffic since its previous record.
+#[derive(Debug, Clone, Serialize)]
+pub struct UsageRecord {
+    /// The version of this format, 1.
+    pub version: u8,
+    /// The subscriber.
+    pub imsi: Imsi,
+    /// The session.
+    pub session: SessionIdentity,
+    /// When the measurement began, in Unix seconds by the UPF's clock.
+    pub start: Option<u64>,
+    /// When it ended.
+    pub end: Option<u64>,
+    /// Whether the session has ended.
+    pub last: bool,
+    /// The traffic.
+    #[serde(flatten)]
+    pub volume: Volume,
+}

@@ -1,0 +1,153 @@
+//! The files that users write, and the commands that work on the database.
+
+#![allow(clippy::unwrap_used, reason = "helpers of tests")]
+
+use smf_lite::config::Config;
+use smf_lite::udm::{Store, import};
+use std::os::unix::fs::PermissionsExt;
+use std::{fs, path::Path, process::Command};
+
+/// TS 35.208 test set 1.
+const K: &str = "465b5ce8b199b49faa5f0a2ee238a6bc";
+const OP: &str = "cdc202d5123e20f62b6d676ac72cb318";
+const OPC: &str = "cd63cb71954a9f4e48a5994e37a02baf";
+const EXAMPLE: &str = include_str!("../smf-lite.example.toml");
+
+/// Runs `smf-lite subscriber`; gives what it printed, as the error if it failed.
+fn subscriber(directory: &Path, arguments: &str) -> Result<String, String> {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_smf-lite"));
+    command.current_dir(directory).env_clear().args([
+        "--config",
+        "/dev/null",
+        "--database",
+        "state/s.db",
+        "subscriber",
+    ]);
+    let output = command.args(arguments.split(' ')).output().unwrap();
+    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert!(![K, OP, OPC].iter().any(|key| text.contains(key)), "a key is shown: {text}");
+    if output.status.success() { Ok(text) } else { Err(text) }
+}
+
+#[test]
+fn every_way_of_saving_a_sheet_gives_the_same_subscriber() {
+    let plain = format!("imsi,k,opc\n001010000000001,{K},{OPC}\n");
+    let expected = import::parse(plain.as_bytes(), None).unwrap().subscribers;
+    let utf16 = |order: fn(u16) -> [u8; 2], mark: &str| {
+        format!("{mark}{plain}").replace(',', "\t").encode_utf16().flat_map(order).collect()
+    };
+    let files: [Vec<u8>; 10] = [
+        format!("\u{feff}sep=;\r\nBatch 7: IMSI and Ki list;;\r\n\r\nIMSI;Ki;OP\r\n=\"001010000000001\";{};0x{OP}\r\n;;\r\n", K.to_uppercase()).into(),
+        format!("ICCID | OPc (hex) | IMSI | Key\r8901 | {OPC} | '001010000000001 | {K}").into(),
+        format!("IMSI  KI  OPC\n001010000000001  {K}  {OPC}\n").into(),
+        format!("#Name,IMSI,Key,OP_Type,OP/OPc,SQN\n# a note\nue,001010000000001,{K},op,{OP},000000000000\n").into(),
+        format!("\"supi\",\"k\",\"op\",\"opc\",\"note\"\n\"imsi-001010000000001\",\"{K}\",\"{OP}\",\"{OPC}\",\"a,\nb\"\n").into(),
+        [b"name,imsi,k,opc\nRen\xe9,001010000000001,", K.as_bytes(), b",", OPC.as_bytes()].concat(),
+        format!("{plain}{plain}").into(),
+        utf16(u16::to_le_bytes, "\u{feff}"),
+        utf16(u16::to_be_bytes, "\u{feff}"),
+        utf16(u16::to_le_bytes, ""),
+    ];
+    for file in files {
+        assert_eq!(
+            import::parse(&file, None).map(|import| import.subscribers).as_ref(),
+            Ok(&expected),
+            "{}",
+            String::from_utf8_lossy(&file)
+        );
+    }
+    assert_eq!(
+        import::parse(format!("imsi,ki\n001010000000001,{K}").as_bytes(), Some(OP)).unwrap().subscribers,
+        expected
+    );
+}
+
+#[test]
+fn a_bad_row_is_named_by_its_line_and_its_fault() {
+    for (row, fault) in [
+        (format!("1.01E+12,{K},{OPC}"), "a spreadsheet has turned the IMSI into \"1.01E+12\""),
+        (format!("\"2,62011E+14\",{K},{OPC}"), "a spreadsheet has turned the IMSI"),
+        (format!("1010000000002,{K},{OPC}"), "dropped its leading zeros"),
+        (format!("262010000000002.0,{K},{OPC}"), "formatted the IMSI as the number"),
+        (format!("001010000000002,1.23457E+31,{OPC}"), "a spreadsheet has turned K into a number"),
+        (format!("001010000000002,{},{OPC}", &K[1..]), "K must be 32 hexadecimal digits, and has 31"),
+        (format!("001010000000002,{K}"), "OP or OPc is missing"),
+        (format!("001010000000001,{OPC},{K}"), "also on line 3"),
+        (format!("{K},001010000000002,{OPC}"), "the value is not an IMSI"),
+        (format!("001010000000002,{K},{OPC},a,b"), "5 cells"),
+        (format!("001010000000002,{K},{OPC},\"a\n001010000000003,{K},{OPC},b"), "a quote is not closed"),
+    ] {
+        let file = format!("title\nimsi,k,opc,note\n001010000000001,{K},{OPC}\n\n{row}\n");
+        let error = import::parse(file.as_bytes(), None).unwrap_err().to_string();
+        assert!(error.starts_with("line 5: ") && error.contains(fault) && !error.contains(&K[1..]), "{error}");
+    }
+}
+
+#[test]
+fn the_commands_change_all_or_nothing_in_a_private_file() {
+    let directory = tempfile::tempdir().unwrap();
+    let run = |arguments: &str| subscriber(directory.path(), arguments);
+    assert!(run("list").unwrap_err().contains("there is no database"));
+    run(&format!("add --imsi 001010000000001 --k {K} --op {OP} --ipv4 10.45.0.9")).unwrap();
+    assert_eq!(fs::metadata(directory.path().join("state/s.db")).unwrap().permissions().mode() & 0o777, 0o600);
+
+    let rows = |last: &str| format!("imsi,k,opc,ipv4\n001010000000002,{K},{OPC},\n{last}\n");
+    for (last, fault) in [
+        (format!("001010000000001,{K},{OPC},"), "--replace"),
+        (format!("001010000000003,{K},{OPC},10.45.0.9"), "also belongs to"),
+    ] {
+        fs::write(directory.path().join("a.csv"), rows(&last)).unwrap();
+        let error = run("import a.csv").unwrap_err();
+        assert!(
+            error.contains("line 3") && error.contains(fault) && run("list").unwrap().lines().count() == 2,
+            "{error}"
+        );
+    }
+    fs::write(directory.path().join("a.csv"), rows(&format!("001010000000001,{K},{OPC},10.45.0.9"))).unwrap();
+    assert_eq!(run("import a.csv").unwrap(), "1 added, 0 replaced, 1 unchanged\n");
+    assert!(run("remove 001010000000001 001010000000009").unwrap_err().contains("nothing was removed"));
+    run("remove 001010000000002").unwrap();
+    let listed: serde_json::Value = serde_json::from_str(&run("list --json").unwrap()).unwrap();
+    assert!(listed.as_array().unwrap().len() == 1 && listed[0]["ipv4"] == "10.45.0.9");
+}
+
+#[test]
+fn a_newer_or_foreign_database_is_refused_and_left_alone() {
+    let directory = tempfile::tempdir().unwrap();
+    let [newer, foreign] = ["newer", "foreign"].map(|name| directory.path().join(name));
+    drop(Store::open(&newer).unwrap());
+    for (path, change, fault) in [
+        (newer, "PRAGMA user_version = 2", "schema version 2"),
+        (foreign, "CREATE TABLE t (a)", "not a subscriber database"),
+    ] {
+        rusqlite::Connection::open(&path).unwrap().execute_batch(change).unwrap();
+        let before = fs::read(&path).unwrap();
+        assert!(Store::open(&path).err().unwrap().to_string().contains(fault) && fs::read(&path).unwrap() == before);
+    }
+}
+
+#[test]
+fn the_example_shows_the_defaults_and_its_commented_keys_are_valid() {
+    assert_eq!(format!("{:?}", Config::parse(EXAMPLE).unwrap()), format!("{:?}", Config::default()));
+    let is_setting = |line: &&str| line.starts_with('[') || line.contains(" = ");
+    let all: Vec<_> = EXAMPLE.lines().map(|line| line.strip_prefix("# ").filter(is_setting).unwrap_or(line)).collect();
+    let config = Config::parse(&all.join("\n")).unwrap();
+    assert!(config.flows.len() == 1 && config.suci_keys.len() == 1 && config.networks[0].ipv6_pool.is_some());
+}
+
+#[test]
+fn a_wrong_configuration_is_explained() {
+    let dnn = |name, pool| format!("[[dnn]]\nname = \"{name}\"\nipv4_pool = \"{pool}\"\n");
+    for (text, fault) in [
+        ("\n[amf]\nchipering = []".into(), "line 3: unknown key `chipering`; did you mean `ciphering`?"),
+        ("plmn = \"1-1\"".into(), "line 1: \"1-1\" is not a PLMN"),
+        ("[amf]\nue_ambr = { uplink = 5, downlink = 5 }".into(), "with its unit"),
+        ("[amf]\nintegrity = [\"NIA0\"]".into(), "line 2"),
+        ("[smf]\nn4 = \"0.0.0.0\"".into(), "`smf.n4` must be one address"),
+        ("[flow.x]\nfive_qi = 1\nfilters = [{ protocol = \"udp\" }]".into(), "needs `guaranteed`"),
+        (dnn("a", "10.0.0.0/8") + &dnn("b", "10.1.0.0/16"), "overlap"),
+    ] {
+        let error = format!("{:#}", Config::parse(&text).unwrap_err());
+        assert!(error.contains(fault), "{error}");
+    }
+}
