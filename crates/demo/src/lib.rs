@@ -1,0 +1,13 @@
+//! A whole 5G network in four namespaces, made of the real programs, and the scenarios that run on it.
+//!
+//! ```text
+//!          N2 +------ core ------+ N4
+//!             |    (smf-lite)    |
+//!   ran (ran-sim) ---- N3 ---- upf (upf-agent) ---- N6 ---- dn
+//! ```
+
+pub mod bench;
+mod http;
+pub mod network;
+pub mod scenarios;
+pub mod traffic;

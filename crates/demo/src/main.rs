@@ -1,0 +1,87 @@
+//! The `upfront-demo` command.
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use upfront_demo::network::{Network, Plan, SERVER};
+use upfront_demo::scenarios::{Scenario, note, step};
+
+/// Builds a 5G network in private namespaces from the real programs, and checks it with real packets. Needs root.
+#[derive(Parser)]
+#[command(name = "upfront-demo", version)]
+struct Cli {
+    /// What to show
+    #[arg(long, value_name = "NAME", default_value = "attach")]
+    scenario: Scenario,
+    /// Record N2, N3, N4 and N6 into this file, with NAS not ciphered
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+    /// Leave the network up afterwards
+    #[arg(long)]
+    keep: bool,
+    /// Measure the control plane with this many UEs instead, and print the figures as JSON
+    #[arg(long, value_name = "UES", num_args = 0..=1, default_missing_value = "100000", exclusive = true)]
+    #[arg(value_parser = clap::value_parser!(u32).range(100..=1_000_000))]
+    bench: Option<u32>,
+}
+
+fn play(cli: &Cli) -> Result<()> {
+    step("Building four network namespaces: ran, upf, core and dn");
+    let amf = if cli.pcap.is_some() { "ciphering = [\"NEA0\"]" } else { "" };
+    let mut network = Network::build(&Plan { amf: amf.into(), ..Plan::default() })?;
+    let start =
+        |path: &PathBuf| network.capture(path).with_context(|| format!("cannot record into {}", path.display()));
+    let capture = cli.pcap.as_ref().map(start).transpose()?;
+    let outcome = cli.scenario.play(&mut network, capture.is_some());
+    if let Some((capture, path)) = capture.zip(cli.pcap.as_ref()) {
+        let summary = capture.finish()?;
+        step(format_args!(
+            "Recorded {} frames into {}, and missed {}",
+            summary.frames,
+            path.display(),
+            summary.dropped
+        ));
+        note(format_args!("wireshark -o nas-5gs.null_decipher:TRUE {}", path.display()));
+    }
+    if outcome.is_err() {
+        eprint!("\n{}", network.logs());
+    }
+    if cli.keep {
+        keep(&network)?;
+    }
+    outcome.map(|()| step(if cli.keep { "Passed" } else { "Passed; removing the network" }))
+}
+
+fn keep(network: &Network) -> Result<()> {
+    let inside = |host: &lab::Host| format!("sudo ip netns exec {}", host.namespace());
+    let program = |name| lab::binary(name).map(|path| path.display().to_string());
+    let (ran_sim, socket) = (program("ran-sim")?, network.path("ran-sim.sock"));
+    step("The network stays up. Things to try:");
+    note(format_args!("{} ping {SERVER}", inside(&network.ran)));
+    note(format_args!("{} {} ues", inside(&network.core), program("smf-lite")?));
+    note(format_args!("{} {} sessions", inside(&network.upf), program("upf-agent")?));
+    note(format_args!("{} curl -s 127.0.0.1:9090/metrics", inside(&network.upf)));
+    for action in ["idle 0", "xn-handover 0 1", "help"] {
+        note(format_args!("sudo {ran_sim} --control {} ctl {action}", socket.display()));
+    }
+    note(format_args!("sudo tail -f {}/*.log", network.lab.dir().display()));
+    step("To remove it:");
+    note(network.lab.keep());
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let outcome = match cli.bench {
+        Some(ues) => upfront_demo::bench::run(ues).map(|figures| println!("{figures:#}")),
+        None => play(&cli),
+    };
+    outcome.map_or_else(
+        |error| {
+            eprintln!("\nupfront-demo: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

@@ -1,0 +1,174 @@
+//! Real traffic between the UE and the server, bounded in count and in time.
+
+use crate::network::{Network, PATIENCE, SERVER};
+use anyhow::{Context, Result, anyhow, ensure};
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+/// Ports for which Wireshark has no dissector, so that it shows the payload as data.
+const UE_PORT: u16 = 47_100;
+const TCP_PORT: u16 = 47_101;
+/// The server's port for ordinary datagrams.
+pub const UDP_PORT: u16 = 47_102;
+/// The octets of each numbered datagram.
+pub const DATAGRAM: usize = 1000;
+
+/// Pings from the UE, and returns ping's summary.
+pub fn ping(network: &Network, target: &str) -> Result<String> {
+    let report = network.ran.run(&format!("ping -q -n -c 3 -i 0.05 -w {} {target}", PATIENCE.as_secs()))?;
+    Ok(report
+        .lines()
+        .filter(|line| line.contains("received") || line.contains("min/avg"))
+        .collect::<Vec<_>>()
+        .join("; "))
+}
+
+/// Which way a transfer goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    /// From the UE.
+    Uplink,
+    /// To the UE.
+    Downlink,
+}
+
+/// Sends over TCP for a second or up to `most` octets, checks every octet, and returns their number and the time taken.
+pub fn transfer(network: &Network, direction: Direction, most: usize) -> Result<(usize, Duration)> {
+    const PERIOD: usize = 61;
+    const CHUNK: usize = PERIOD * 1024;
+    let pattern: Vec<u8> = (0..CHUNK + PERIOD).map(|index| b'A' + (index % PERIOD) as u8).collect();
+    let address = SocketAddr::from((SERVER, TCP_PORT));
+    let listener = network.dn.enter(|| TcpListener::bind(address))?;
+    let ue = network.ran.enter(|| TcpStream::connect_timeout(&address, PATIENCE)).context("the UE cannot connect")?;
+    let server = listener.accept()?.0;
+    let (mut sender, mut receiver) = if direction == Direction::Uplink { (ue, server) } else { (server, ue) };
+    sender.set_write_timeout(Some(PATIENCE))?;
+    receiver.set_read_timeout(Some(PATIENCE))?;
+    let start = Instant::now();
+    thread::scope(|scope| {
+        let sending = scope.spawn(|| {
+            let mut sent = 0;
+            while sent < most && start.elapsed() < Duration::from_secs(1) {
+                sender.write_all(&pattern[..CHUNK])?;
+                sent += CHUNK;
+            }
+            sender.shutdown(Shutdown::Write).map(|()| sent)
+        });
+        let (mut buffer, mut received) = (vec![0; CHUNK], 0);
+        while let length @ 1.. = receiver.read(&mut buffer).context("the transfer has stalled")? {
+            ensure!(
+                buffer[..length] == pattern[received % PERIOD..][..length],
+                "the data is damaged after {received} octets"
+            );
+            received += length;
+        }
+        let sent = sending.join().map_err(|_| anyhow!("the sender has failed"))??;
+        ensure!(received == sent, "{received} of {sent} octets arrived");
+        Ok((received, start.elapsed()))
+    })
+}
+
+/// Numbered datagrams from the server to the UE.
+pub struct Numbered {
+    server: UdpSocket,
+    ue: UdpSocket,
+    target: SocketAddr,
+    sent: AtomicU32,
+}
+
+impl Numbered {
+    /// Opens the two sockets; the server's has `port`.
+    pub fn new(network: &Network, port: u16) -> Result<Self> {
+        let target = SocketAddr::from((network.ue_address()?, UE_PORT));
+        let (server, ue) = (network.dn.udp((SERVER, port))?, network.ran.udp(target)?);
+        let size: libc::c_int = 64 << 20;
+        // SAFETY: the pointer and the length describe `size`.
+        unsafe {
+            libc::setsockopt(
+                ue.as_raw_fd(),
+                libc::SOL_SOCKET,
+                libc::SO_RCVBUFFORCE,
+                (&raw const size).cast(),
+                size_of_val(&size) as _,
+            )
+        };
+        Ok(Self { server, ue, target, sent: AtomicU32::new(0) })
+    }
+
+    /// Sends the next `count` numbers, a millisecond apart.
+    pub fn send(&self, count: u32) -> Result<()> {
+        thread::scope(|scope| scope.spawn(|| self.send_here(count)).join())
+            .map_err(|_| anyhow!("the sender has failed"))?
+    }
+
+    fn send_here(&self, count: u32) -> Result<()> {
+        stay_on_one_cpu();
+        for _ in 0..count {
+            let number = self.sent.fetch_add(1, Relaxed);
+            self.server.send_to(format!("{:DATAGRAM$}", format!("packet {number}")).as_bytes(), self.target)?;
+            thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
+    /// Keeps sending from shortly before `action` until shortly after it, or for 10,000 datagrams.
+    pub fn send_during(&self, action: impl FnOnce() -> Result<()>) -> Result<()> {
+        let done = AtomicBool::new(false);
+        thread::scope(|scope| {
+            let sending = scope.spawn(|| {
+                while !done.load(Relaxed) && self.sent.load(Relaxed) < 10_000 {
+                    self.send_here(10)?;
+                }
+                self.send_here(100)
+            });
+            thread::sleep(Duration::from_millis(100));
+            let outcome = action();
+            done.store(true, Relaxed);
+            outcome.and(sending.join().map_err(|_| anyhow!("the sender has failed"))?)
+        })
+    }
+
+    /// The numbers that arrive until all have, or none has for `quiet`.
+    pub fn collect(&self, quiet: Duration) -> Result<Vec<u32>> {
+        self.ue.set_read_timeout(Some(quiet))?;
+        let (mut numbers, mut buffer) = (Vec::new(), [0; DATAGRAM]);
+        while numbers.len() < self.sent.load(Relaxed) as usize
+            && let Ok(length) = self.ue.recv(&mut buffer)
+        {
+            let number = str::from_utf8(&buffer[..length])
+                .ok()
+                .and_then(|text| text.strip_prefix("packet ")?.trim_end().parse().ok());
+            numbers.push(number.filter(|_| length == DATAGRAM).context("a datagram is damaged")?);
+        }
+        Ok(numbers)
+    }
+
+    /// Checks that every datagram has arrived, once and in order, and returns how many there were.
+    pub fn verify(&self) -> Result<u32> {
+        let (numbers, sent) = (self.collect(Duration::from_secs(10))?, self.sent.load(Relaxed));
+        let wrong = numbers.iter().zip(0..).find(|(got, expected)| *got != expected);
+        ensure!(
+            wrong.is_none(),
+            "of {sent} datagrams, {} arrived; (number, place) of the first out of place: {wrong:?}",
+            numbers.len()
+        );
+        ensure!(numbers.len() == sent as usize, "only the first {} of {sent} datagrams arrived", numbers.len());
+        Ok(sent)
+    }
+}
+
+/// A veth hands packets on in the sender's CPU, so a sender that moved could overtake itself.
+fn stay_on_one_cpu() {
+    // SAFETY: the set is plain data of the size given, and the CPU's number is checked against it.
+    unsafe {
+        let (mut set, cpu): (libc::cpu_set_t, _) = (std::mem::zeroed(), libc::sched_getcpu());
+        if (0..libc::CPU_SETSIZE).contains(&cpu) {
+            libc::CPU_SET(cpu as usize, &mut set);
+            libc::sched_setaffinity(0, size_of_val(&set), &raw const set);
+        }
+    }
+}
