@@ -1,5 +1,6 @@
 //! `cargo xtask`: sets up the machine, then tests or demonstrates the product.
 
+mod bench;
 mod demo;
 mod setup;
 mod shell;
@@ -16,6 +17,7 @@ Usage: cargo xtask COMMAND
 
   demo [OPTION]...   Build the product and show it at work; `demo --help` lists the options
   test [FILTER]...   Run rustfmt, clippy and the tests whose names hold a FILTER (default: all)
+  bench [PART]...    Measure packet cost, wire rate and N4; `bench --help` lists the options
   setup              Only install the eBPF toolchain and the system packages
 
 Each command installs what it needs and says so first. Builds run as you; sudo is used
@@ -37,6 +39,7 @@ fn dispatch(args: &[OsString]) -> Result<()> {
     let wants_help = args.iter().any(|arg| arg == "--help" || arg == "-h");
     match command.to_str().unwrap_or_default() {
         "demo" => demo::run(rest),
+        "bench" => bench::run(rest),
         test::RUNNER => test::run_binary(rest),
         name if wants_help || name == "help" => {
             println!("{USAGE}");

@@ -20,6 +20,7 @@ pub const LAB: &[Package] = &[("iproute2", "ip"), ("ethtool", "ethtool"), ("iput
 const TESTS: &[Package] = &[
     ("tshark", "tshark"),
     ("nftables", "nft"),
+    ("netsniff-ng", "trafgen"),
     ("user-mode-linux", "linux.uml"),
     ("kmod", "modprobe"),
     ("python3-scapy", "/usr/lib/python3/dist-packages/scapy"),

@@ -99,7 +99,8 @@ pub fn measure(
     let memory = memory(network, agent)?;
     let idle_cpu_percent = idle_cpu_percent(agent, period)?;
     let modify = |rate: u32| {
-        let count = (f64::from(rate) * period.as_secs_f64()).ceil() as u32;
+        // An agent that is slower than the rate must not draw the step out.
+        let count = (f64::from(rate).min(establishment.per_second) * period.as_secs_f64()).ceil() as u32;
         agent.request(|client| client.modify(plan, count, Pace { window: 128, rate: Some(rate) }))
     };
     let rates = [BASE_MODIFICATION_RATE, (establishment.per_second / 2.0).ceil() as u32];

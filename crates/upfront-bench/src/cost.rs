@@ -23,7 +23,7 @@ pub struct Effort {
     pub batch: u32,
     /// Batches, of which the median counts.
     pub batches: usize,
-    /// Single runs, of which the median counts.
+    /// Single runs, of which the middle half counts.
     pub singles: usize,
 }
 
@@ -61,6 +61,13 @@ pub struct Case {
 pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
+}
+
+/// The mean of the middle half. Unlike a median, it can fall between the steps of a coarse clock.
+fn midmean(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    let middle = &values[values.len() / 4..values.len() - values.len() / 4];
+    middle.iter().sum::<f64>() / middle.len() as f64
 }
 
 /// A number below `bound` that depends on `n` alone, so that every run measures the same order (SplitMix64).
@@ -151,7 +158,10 @@ impl TightLoop<'_> {
         let run = self.driver.run(*ifindex, &self.frame, packets)?;
         // Each repetition checks the one before it, which leaves the last to its verdict.
         let forwarded = self.state.count()? - before + u64::from([XDP_TX, XDP_REDIRECT].contains(&run.verdict));
-        ensure!(forwarded == u64::from(packets), "{job:?} forwarded {forwarded} of {packets} packets in the tight loop");
+        ensure!(
+            forwarded == u64::from(packets),
+            "{job:?} forwarded {forwarded} of {packets} packets in the tight loop"
+        );
         Ok((f64::from(run.nanoseconds) - floor, floor))
     }
 }
@@ -216,5 +226,5 @@ fn singles(subjects: &[Subject; 3], plan: &Plan, effort: Effort) -> Result<[f64;
             times[3 + n].push(run.nanoseconds.into());
         }
     }
-    Ok(times.map(median))
+    Ok(times.map(midmean))
 }

@@ -23,7 +23,7 @@ pub enum Part {
     Program,
     /// Nanoseconds per packet by SDF rule count, with one session
     Rules,
-    /// Establishment rate, modification latency, memory, idle load and resume time, from 10,000 sessions up
+    /// Establishment rate, modification latency, memory, idle load and resume time
     N4,
     /// Packets per second, loss and latency across veth, with trafgen
     Wire,
@@ -80,7 +80,8 @@ pub fn run(options: &Options, results: &mut Results) -> Result<()> {
 }
 
 fn by_sessions(options: &Options, count: u32, results: &mut Results) -> Result<()> {
-    let with_control = options.has(Part::N4) && count >= CONTROL_FROM;
+    let asked = options.parts.contains(&Part::N4) && !options.sessions.is_empty();
+    let with_control = asked || options.has(Part::N4) && count >= CONTROL_FROM;
     if !with_control && !options.has(Part::Program) {
         return Ok(());
     }
