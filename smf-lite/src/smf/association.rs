@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use ids5g::Dnn;
 use pfcp::{Body, Cause, Seid, Timestamp, UpFunctionFeatures};
 use std::cell::{Cell, RefCell};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::{pin::pin, rc::Rc, time::Duration};
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -90,10 +90,9 @@ impl Smf {
         loop {
             let pause = match upf.state.get() {
                 State::Stopped => return,
-                State::Unassociated => match self.associate(upf).await {
+                State::Unassociated | State::Silent => match self.associate(index).await {
                     Ok(()) => {
                         complained = false;
-                        self.sweep(Some(index), || Event::Restore);
                         continue;
                     }
                     Err(failure) => {
@@ -106,21 +105,30 @@ impl Smf {
                         RETRY
                     }
                 },
-                _ => Duration::from_secs(self.config.smf.heartbeat_seconds.into()),
+                State::Up | State::Draining => Duration::from_secs(self.config.smf.heartbeat_seconds.into()),
             };
             let (alarm, rung) = oneshot::channel();
             upf.alarm.replace(Some(alarm));
             select(pin!(self.runtime.sleep(pause)), rung).await;
-            if !matches!(upf.state.get(), State::Unassociated | State::Stopped) {
-                self.heartbeat(index).await;
+            if matches!(upf.state.get(), State::Up | State::Draining) {
+                self.heartbeat(upf).await;
             }
         }
     }
 
-    async fn associate(&self, upf: &Upf) -> Result<(), Failure> {
+    /// Sets the association up. A silent UPF is asked this rather than for a heartbeat, which it might answer without
+    /// an association, or ignore after a restart; it is also asked to keep the sessions that it has.
+    async fn associate(&self, index: usize) -> Result<(), Failure> {
+        let upf = &self.upfs[index];
+        let own = match self.n4.address {
+            IpAddr::V4(address) => pfcp::NodeAddress { ipv4: Some(address), ipv6: None },
+            IpAddr::V6(address) => pfcp::NodeAddress { ipv4: None, ipv6: Some(address) },
+        };
+        let retention = pfcp::SessionRetentionInformation { cp_addresses: vec![own], ..Default::default() };
         let request = pfcp::AssociationSetupRequest {
             node_id: self.n4.node_id(),
             recovery_time_stamp: self.n4.recovery,
+            session_retention: (upf.state.get() == State::Silent).then_some(retention),
             ..Default::default()
         };
         let Body::AssociationSetupResponse(response) = self.n4.request(upf.address, Seid(0), request).await? else {
@@ -129,16 +137,22 @@ impl Smf {
         if !response.up_function_features.unwrap_or_default().contains(UpFunctionFeatures::FTUP) {
             return Err(Failure::Other("it does not allocate F-TEIDs (feature FTUP)".into()));
         }
-        if upf.state.get() == State::Unassociated {
-            upf.recovery.set(Some(response.recovery_time_stamp));
-            upf.state.set(State::Up);
-            tracing::info!("UPF {} is associated", upf.address);
+        upf.check_recovery(response.recovery_time_stamp);
+        if !response.flags.is_some_and(|flags| flags.contains(pfcp::AsRspFlags::PSREI)) {
+            upf.lose("it has not kept them while it was silent");
         }
+        match upf.state.get() {
+            State::Unassociated => self.sweep(Some(index), || Event::Restore),
+            State::Silent => {}
+            _ => return Ok(()),
+        }
+        upf.recovery.set(Some(response.recovery_time_stamp));
+        upf.state.set(State::Up);
+        tracing::info!("UPF {} is associated", upf.address);
         Ok(())
     }
 
-    async fn heartbeat(&self, index: usize) {
-        let upf = &self.upfs[index];
+    async fn heartbeat(&self, upf: &Upf) {
         let request = pfcp::HeartbeatRequest { recovery_time_stamp: self.n4.recovery, ..Default::default() };
         let Ok(Body::HeartbeatResponse(response)) = self.n4.request(upf.address, Seid(0), request).await else {
             if upf.state.get() == State::Up {
@@ -148,18 +162,6 @@ impl Smf {
             return;
         };
         upf.check_recovery(response.recovery_time_stamp);
-        if upf.state.get() == State::Silent {
-            // It may have given this SMF up meanwhile, which a heartbeat does not show.
-            let probe = pfcp::AssociationUpdateRequest { node_id: self.n4.node_id(), ..Default::default() };
-            if let Err(Failure::Refused(Cause::NoEstablishedAssociation)) =
-                self.n4.request(upf.address, Seid(0), probe).await
-            {
-                upf.lose("it has dropped the association");
-            } else if upf.state.get() == State::Silent {
-                tracing::info!("UPF {} answers again", upf.address);
-                upf.state.set(State::Up);
-            }
-        }
         let next_orphan = || upf.orphans.borrow_mut().pop();
         while let Some(seid) = next_orphan() {
             let epoch = upf.epoch.get();

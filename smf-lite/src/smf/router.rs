@@ -18,6 +18,11 @@ const LIFETIME: u16 = 64_800;
 const SOLICITATION: u8 = 133;
 const ADVERTISEMENT: u8 = 134;
 
+/// The prefix with the UE's interface identifier, by which some UPFs recognise its link-local address.
+pub(super) fn ue_address(prefix: Ipv6Net) -> Ipv6Addr {
+    Ipv6Addr::from_bits(prefix.network().to_bits() | u128::from(u64::from_be_bytes(UE_INTERFACE)))
+}
+
 fn advertisement(prefix: Ipv6Net, mtu: u16, dns: &[IpAddr]) -> Option<Vec<u8>> {
     const FOREVER: [u8; 4] = [0xff; 4];
     // Reachable time and retransmission timer are unspecified; the prefix is autonomous and not on-link.

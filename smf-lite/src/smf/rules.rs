@@ -111,7 +111,7 @@ impl Session {
     fn flow_pdrs(&self, rule: Option<&Rule>) -> [CreatePdr; 2] {
         let (qfi, precedence) = rule.map_or((DEFAULT_QFI, 1000), |rule| (rule.qfi, 10 + u32::from(rule.precedence)));
         let sdf_filters: Vec<_> = rule.iter().flat_map(|rule| &rule.policy.filters).map(sdf).collect();
-        let (ipv4, ipv6) = (self.ipv4, self.ipv6.map(|prefix| prefix.network()));
+        let (ipv4, ipv6) = (self.ipv4, self.ipv6.map(super::router::ue_address));
         let is_ip = self.kind != SessionType::Ethernet;
         let address = |destination| {
             Vec::from_iter(is_ip.then_some(pfcp::UeIpAddress { ipv4, ipv6, destination, ..Default::default() }))
@@ -143,9 +143,12 @@ impl Session {
         })
     }
 
+    /// Without their own interface type, some UPFs would take forwarded packets for a UE's with a false source.
     fn relay_rules(&self, known: Option<Tunnel>, target: Tunnel) -> (CreatePdr, CreateFar) {
-        let pdi = self.access_pdi(f_teid(known, None));
-        (decapsulate(RELAY_PDR, 1000, pdi, RELAY_FAR), forward(RELAY_FAR, to_access(target)))
+        let interface_type = Some(InterfaceType::N3Forwarding);
+        let pdi = Pdi { interface_type, ..self.access_pdi(f_teid(known, None)) };
+        let to_target = ForwardingParameters { interface_type, ..to_access(target) };
+        (decapsulate(RELAY_PDR, 1000, pdi, RELAY_FAR), forward(RELAY_FAR, to_target))
     }
 
     /// The request that puts the whole session into a UPF. `smf` is this end of N4.

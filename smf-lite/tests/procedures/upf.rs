@@ -107,21 +107,22 @@ impl Upf {
         let mut cp_seid = self.sessions.get(&seid.0).map_or(Seid(0), |session| session.cp_seid);
         let body = match body {
             Body::HeartbeatRequest(_) => bare(Cause::Accepted),
-            Body::AssociationSetupRequest(_) => {
-                self.associated = true;
-                self.sessions.clear();
+            Body::AssociationSetupRequest(request) => {
+                let kept = std::mem::replace(&mut self.associated, true) && request.session_retention.is_some();
+                self.sessions.retain(|_, _| kept);
+                let flags = kept.then_some(AsRspFlags::PSREI);
                 let (cause, up_function_features) = (Cause::Accepted, Some(UpFunctionFeatures::FTUP));
                 AssociationSetupResponse {
                     node_id,
                     cause,
                     recovery_time_stamp: recovery,
                     up_function_features,
+                    flags,
                     ..Default::default()
                 }
                 .into()
             }
             _ if !self.associated => bare(Cause::NoEstablishedAssociation),
-            Body::AssociationUpdateRequest(_) => bare(Cause::Accepted),
             Body::AssociationReleaseRequest(_) => {
                 self.associated = false;
                 self.sessions.clear();

@@ -27,9 +27,9 @@ pub(super) fn play(network: &Network, recorded: bool) -> Result<()> {
     let counted = |line: &&str| {
         !line.starts_with('#')
             && !line.ends_with(" 0")
-            && ["packets", "bytes", "drop"].iter().any(|word| line.contains(word))
+            && ["upf_packets", "upf_bytes", "upf_drop"].iter().any(|name| line.starts_with(name))
     };
-    metrics.lines().filter(|line| line.starts_with("upf_")).filter(counted).for_each(note);
+    metrics.lines().filter(counted).for_each(note);
     let forwarded = network.upf_metric("upf_bytes_total")?;
     ensure!(forwarded >= moved as f64, "the UPF has counted {forwarded} octets, and {moved} were transferred");
     Ok(())

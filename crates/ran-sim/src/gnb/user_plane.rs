@@ -102,8 +102,11 @@ impl Ran {
             return;
         };
         let (id, forwarded) = (bearer.id, is_forwarded(bearer));
-        // Like real gNBs, this one drops a packet that names none of the bearer's flows.
-        let qfi = message.qfi.filter(|qfi| bearer.flows.contains(qfi));
+        // Like real gNBs, this one drops a packet that names none of the bearer's flows. Some UPFs relay without a QFI.
+        let qfi = message
+            .qfi
+            .or(bearer.flows.iter().copied().min().filter(|_| forwarded))
+            .filter(|qfi| bearer.flows.contains(qfi));
         match (message.kind, bearer.forward_to, qfi) {
             (gtpu::END_MARKER, Some(to), _) => self.send_n3(gnb, to, gtpu::end_marker(to.teid)),
             (gtpu::END_MARKER, None, _) if forwarded => {

@@ -1,0 +1,171 @@
+//! The demo as a user runs it, and Wireshark's reading of its captures.
+
+#![allow(clippy::unwrap_used, reason = "helpers of tests")]
+
+use lab::Lab;
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use upfront_demo::network::{PATIENCE, output};
+
+/// The demo, with its lab inside `directory`, where leftovers show.
+fn demo(directory: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_upfront-demo"));
+    command.env("TMPDIR", directory);
+    command
+}
+
+/// Plays a scenario, and checks that its capture is clean and has each of `expected` in some frame's summary.
+fn play(scenario: &str, expected: &[&str]) {
+    let scratch = Lab::new("scratch").unwrap();
+    let pcap = scratch.dir().join("demo.pcap");
+    let told = demo(scratch.dir()).args(["--scenario", scenario, "--pcap"]).arg(&pcap).output().unwrap();
+    let text = String::from_utf8([told.stdout, told.stderr].concat()).unwrap();
+    assert!(told.status.success() && text.contains("and missed 0"), "{text}");
+
+    let mut tshark = Command::new("tshark");
+    tshark.args([
+        "-n",
+        "-o",
+        "nas-5gs.null_decipher:TRUE",
+        "-o",
+        "sctp.checksum:CRC-32C",
+        "-o",
+        "ip.check_checksum:TRUE",
+    ]);
+    // The capture has each TCP segment twice, once on N3 and once on N6.
+    tshark.args(["-o", "tcp.analyze_sequence_numbers:FALSE", "-o", "tcp.desegment_tcp_streams:FALSE", "-T", "fields"]);
+    tshark.args(
+        ["_ws.col.Info", "_ws.malformed", "_ws.expert.severity", "_ws.expert.message"]
+            .iter()
+            .flat_map(|field| ["-e", field]),
+    );
+    let frames = output(tshark.arg("-r").arg(&pcap)).unwrap();
+    const ERROR: &str = "8388608";
+    let is_bad = |frame: &&str| matches!(frame.split('\t').collect::<Vec<_>>()[..], [_, malformed, severity, _] if !malformed.is_empty() || severity.contains(ERROR));
+    let bad: Vec<_> = frames.lines().filter(is_bad).take(5).collect();
+    assert!(bad.is_empty(), "{bad:#?}");
+    let common = [
+        "NGSetupResponse",
+        "Authentication request",
+        "Registration accept",
+        "PDU session establishment accept",
+        "Session Establishment Response",
+    ];
+    let missing: Vec<_> = common.iter().chain(expected).filter(|summary| !frames.contains(**summary)).collect();
+    assert!(missing.is_empty(), "the capture lacks {missing:?}");
+}
+
+#[test]
+fn a_ue_attaches_and_its_traffic_crosses_xdp() {
+    play("attach", &["Echo (ping) reply", "[FIN"]);
+}
+
+#[test]
+fn packets_for_an_idle_ue_arrive_in_order_after_paging() {
+    play(
+        "paging",
+        &["UEContextReleaseCommand", "Session Report Request", "Paging", "Service request", "Service accept"],
+    );
+}
+
+#[test]
+fn an_xn_handover_loses_and_reorders_nothing() {
+    play("xn-handover", &["PathSwitchRequestAcknowledge", "End Marker"]);
+}
+
+#[test]
+fn an_n2_handover_loses_and_reorders_nothing() {
+    play(
+        "n2-handover",
+        &[
+            "HandoverCommand",
+            "DownlinkRANStatusTransfer",
+            "HandoverNotify",
+            "End Marker",
+            "HandoverCancelAcknowledge",
+            "HandoverPreparationFailure",
+        ],
+    );
+}
+
+#[test]
+fn a_flow_is_marked_capped_changed_and_removed() {
+    play("qos-flow", &["PDUSessionResourceModifyResponse", "PDU session modification complete"]);
+}
+
+#[test]
+fn a_deregistered_ue_leaves_nothing_behind() {
+    play(
+        "deregister",
+        &[
+            "Deregistration accept (UE originating)",
+            "Deregistration request (UE terminated)",
+            "Session Deletion Response",
+            "Registration reject",
+        ],
+    );
+}
+
+/// The name of the one lab in `directory`.
+fn lab_name(directory: &Path) -> String {
+    let names = std::fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    names.filter_map(|name| name.strip_prefix("upfront-").map(str::to_owned)).next().unwrap()
+}
+
+fn await_removal(directory: &Path, name: &str, processes: &str) {
+    let is_gone = || {
+        let is_dead =
+            |id| std::fs::read_to_string(format!("/proc/{id}/stat")).map_or(true, |stat| stat.contains(") Z "));
+        !output(Command::new("ip").args(["netns", "list"])).unwrap().contains(name)
+            && !directory.join(format!("upfront-{name}")).exists()
+            && processes.lines().all(is_dead)
+    };
+    assert!(!processes.is_empty());
+    lab::wait_until("the lab to be removed", PATIENCE, is_gone).unwrap();
+}
+
+fn processes(name: &str) -> String {
+    ["ran", "upf", "core"]
+        .map(|host| output(Command::new("ip").args(["netns", "pids", &format!("{name}-{host}")])).unwrap())
+        .concat()
+}
+
+#[test]
+fn an_interrupted_demo_cleans_up() {
+    let scratch = Lab::new("scratch").unwrap();
+    let mut running = demo(scratch.dir())
+        .args(["--scenario", "n2-handover"])
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let mut lines = BufReader::new(running.stdout.take().unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap().contains("streams numbered packets")));
+    let name = lab_name(scratch.dir());
+    let own = running.id().to_string();
+    let started = processes(&name).lines().filter(|id| *id != own).map(|id| format!("{id}\n")).collect::<String>();
+    // SAFETY: the process is this test's child, and has not been waited for.
+    unsafe { libc::kill(running.id() as _, libc::SIGINT) };
+    assert!(!running.wait().unwrap().success());
+    await_removal(scratch.dir(), &name, &started);
+}
+
+#[test]
+fn a_kept_demo_works_afterwards_and_goes_with_the_command_that_it_prints() {
+    let scratch = Lab::new("scratch").unwrap();
+    let told = output(demo(scratch.dir()).arg("--keep")).unwrap();
+    let (name, hints) =
+        (lab_name(scratch.dir()), Vec::from_iter(told.lines().filter_map(|line| line.trim().strip_prefix("sudo "))));
+    let run = |word: &str, more: &str| {
+        let mut words =
+            hints.iter().find(|hint| hint.contains(word)).unwrap().split(' ').chain(more.split_whitespace());
+        output(Command::new(words.next().unwrap()).args(words))
+    };
+    let tried =
+        [run(" ping ", "-c 1 -w 20"), run("smf-lite ues", ""), run("upf-agent sessions", ""), run("ctl idle", "")];
+    let started = processes(&name);
+    run("sh /", "").unwrap();
+    assert!(told.contains("Mbit/s") && tried.iter().all(Result::is_ok), "{told}\n{tried:?}");
+    await_removal(scratch.dir(), &name, &started);
+}
