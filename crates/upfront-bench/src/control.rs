@@ -22,6 +22,8 @@ pub struct Control {
     pub sessions: u32,
     /// Establishing them as fast as it answers.
     pub establishment: Report,
+    /// Its CPU time for one establishment, which other load on the machine disturbs less than the rate.
+    pub establishment_cpu_us: f64,
     /// Modifications at [`BASE_MODIFICATION_RATE`], then at half the measured establishment rate.
     pub modification: Vec<Report>,
     /// Its memory just after the establishments.
@@ -88,14 +90,11 @@ fn idle_cpu_percent(agent: &mut Agent, period: Duration) -> Result<f64> {
     Ok(100.0 * (cpu_time(agent)? - before).as_secs_f64() / waited.as_secs_f64())
 }
 
-/// Measures an agent that has just taken `establishment`. Each timed step lasts about `period`.
-pub fn measure(
-    network: &Network,
-    agent: &mut Agent,
-    plan: &Plan,
-    establishment: Report,
-    period: Duration,
-) -> Result<Control> {
+/// Installs `sessions` on an empty agent and measures it. Each timed step lasts about `period`.
+pub fn measure(network: &Network, agent: &mut Agent, plan: &Plan, sessions: u32, period: Duration) -> Result<Control> {
+    let before = cpu_time(agent)?;
+    let establishment = agent.install(plan, sessions)?;
+    let establishment_cpu_us = 1e6 * (cpu_time(agent)? - before).as_secs_f64() / f64::from(sessions);
     let memory = memory(network, agent)?;
     let idle_cpu_percent = idle_cpu_percent(agent, period)?;
     let modify = |rate: u32| {
@@ -106,6 +105,13 @@ pub fn measure(
     let rates = [BASE_MODIFICATION_RATE, (establishment.per_second / 2.0).ceil() as u32];
     let modification = rates.into_iter().map(modify).collect::<Result<_>>()?;
     let resume_seconds = agent.restart(network, plan)?.as_secs_f64();
-    let sessions = establishment.accepted as u32;
-    Ok(Control { sessions, establishment, modification, memory, idle_cpu_percent, resume_seconds })
+    Ok(Control {
+        sessions,
+        establishment,
+        establishment_cpu_us,
+        modification,
+        memory,
+        idle_cpu_percent,
+        resume_seconds,
+    })
 }

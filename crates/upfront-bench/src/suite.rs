@@ -88,11 +88,12 @@ fn by_sessions(options: &Options, count: u32, results: &mut Results) -> Result<(
     step(format!("Sessions: {count}"));
     let (network, plan) = (Network::new()?, Plan::default());
     let mut agent = Agent::start(&network, count)?;
-    let establishment = agent.install(&plan, count)?;
     // This comes first, so that the packets also check what the modifications and the restart left.
     if with_control {
         let period = Duration::from_secs(options.pick(4, 1));
-        results.n4.push(control::measure(&network, &mut agent, &plan, establishment, period)?);
+        results.n4.push(control::measure(&network, &mut agent, &plan, count, period)?);
+    } else {
+        agent.install(&plan, count)?;
     }
     if options.has(Part::Program) {
         for &size in if count == 1 || count == 100_000 && !options.quick { &SIZES } else { &SIZES[..1] } {

@@ -67,17 +67,21 @@ fn agent(results: &Results) -> String {
         })
     });
     let state = results.n4.iter().map(|control| {
-        let Control { sessions, memory, idle_cpu_percent, resume_seconds, .. } = control;
+        let Control { sessions, memory, establishment_cpu_us, idle_cpu_percent, resume_seconds, .. } = control;
         let each =
             [memory.kernel_bytes, memory.agent_bytes, memory.journal_bytes].map(|n| n as f64 / f64::from(*sessions));
-        let rest = [format!("{idle_cpu_percent:.2}%"), format!("{resume_seconds:.2} s")];
+        let rest = [
+            format!("{establishment_cpu_us:.1} µs"),
+            format!("{idle_cpu_percent:.2}%"),
+            format!("{resume_seconds:.2} s"),
+        ];
         [f64::from(*sessions)].into_iter().chain(each).map(grouped).chain(rest).collect()
     });
     let header = ["Sessions", "Request", "Per second", "p50 µs", "p99 µs", "p99.9 µs", "Max µs"];
     table("N4, with the journal on and the agent on one CPU", &header, requests.collect())
         + &table(
-            "Bytes per session, idle load, and time to resume after kill -9",
-            &["Sessions", "Kernel", "Agent", "Journal on disk", "Idle CPU", "Resume"],
+            "Bytes and CPU time per session, idle load, and time to resume after kill -9",
+            &["Sessions", "Kernel", "Agent", "Journal on disk", "CPU to establish", "Idle CPU", "Resume"],
             state.collect(),
         )
 }
