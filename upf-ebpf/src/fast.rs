@@ -6,7 +6,7 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
 use upf_tables::GTPU_PORT;
 use upf_tables::cells::Meter;
 use upf_tables::cpu::{CLASSES, Hop, N3, N6, Row, scope};
-use upf_tables::heap::{CELLS_AT, HOME_AT, Head};
+use upf_tables::heap::{CELLS_AT, HOME_AT, Head, Ref, SLOT_UNITS};
 use upf_tables::key::{self, Kind};
 use upf_tables::reason::Reason;
 use upf_tables::rules::{Action, Root, container, kind, meta};
@@ -21,8 +21,8 @@ use crate::shared::{Shared, is_ahead, jiffies};
 use crate::stage::Cpu;
 use crate::{lookup, punt};
 
-/// Longer lists are finished by the general path, which keeps the verifier's work small.
-const RULES: usize = 48;
+/// Lists of more than four times so many rules are left to the general path, which keeps the verifier's work small.
+const ROUNDS: usize = 12;
 
 /// An IPv4 header without options and the eight bytes after it.
 type Packet = View<28>;
@@ -45,8 +45,7 @@ pub fn forward(frame: Frame, cpu: &mut Cpu, entry: Entry) -> Option<u32> {
 fn uplink(frame: Frame, cpu: &mut Cpu, front: View<42>, end: usize, entry: Entry) -> Option<u32> {
     let (row, gtp) = (&cpu.row, front.further::<66>(0, end)?);
     let teid = u32::from_be(gtp.get(46));
-    let slot = row.geometry.teid_home(teid);
-    let home = prefetch(slot, false)?;
+    let home = Slot::fetch(row.geometry.teid_home(teid), false)?;
 
     let frame_len = front.distance(end);
     let is_plain_udp = gtp.byte(14) == 0x45 && gtp.number(20) & FRAGMENTED == 0 && gtp.byte(23) == UDP;
@@ -83,12 +82,12 @@ fn uplink(frame: Frame, cpu: &mut Cpu, front: View<42>, end: usize, entry: Entry
     }
     let representative = scope::representative(row.scopes[destination as u16 as usize], destination);
 
-    let (slot, head) =
-        if home.teid.load() == teid { (slot, home) } else { indexed(row, key::space(Kind::Teid, 0), teid.into())? };
-    let action = action(head, true, &flow, teid, kind::ROUTE)?;
+    let is_home = home.head().teid.load() == teid;
+    let slot = if is_home { home } else { Slot::indexed(row, key::space(Kind::Teid, 0), teid.into(), false)? };
+    let action = action(slot, true, &flow, teid, kind::ROUTE)?;
     let now = jiffies();
     let hop = hop(row, Hop::key(row.routes, action.peer, representative), action.peer, representative, now, len)?;
-    admit(frame, action, slot, len, now)?;
+    admit(frame, action, slot, false, len, now)?;
 
     headers::decrement_ttl(packet, 0);
     let Some(front) = frame.move_front(outer as i32).then(|| frame.front::<14>()).flatten() else {
@@ -104,8 +103,7 @@ fn uplink(frame: Frame, cpu: &mut Cpu, front: View<42>, end: usize, entry: Entry
 #[inline(always)]
 fn downlink(frame: Frame, cpu: &mut Cpu, packet: Packet, end: usize, entry: Entry) -> Option<u32> {
     let (row, destination) = (&cpu.row, packet.get::<u32>(16));
-    let slot = row.geometry.address_home(N6, destination);
-    let home = prefetch(slot, true)?;
+    let home = Slot::fetch(row.geometry.address_home(N6, destination), true)?;
 
     let len = packet.number(2);
     let padding = packet.distance(end).checked_sub(len)?;
@@ -113,17 +111,14 @@ fn downlink(frame: Frame, cpu: &mut Cpu, packet: Packet, end: usize, entry: Entr
         return None;
     }
     let flow = flow(row, packet, end, len, 0)?;
-    let (slot, head) = if home.address.load() == key::home_key(N6, destination) {
-        (slot, home)
-    } else {
-        indexed(row, key::space(Kind::V4, N6), destination.into())?
-    };
-    let action = action(head, false, &flow, N6.into(), kind::TUNNEL)?;
+    let is_home = home.head().address.load() == key::home_key(N6, destination);
+    let slot = if is_home { home } else { Slot::indexed(row, key::space(Kind::V4, N6), destination.into(), true)? };
+    let action = action(slot, false, &flow, N6.into(), kind::TUNNEL)?;
     let outer = if action.container == 0 { 36 } else { 44 };
     let (now, key) = (jiffies(), Hop::key(row.routes, N3.into(), action.peer) | Hop::TUNNEL);
     let hop = hop(row, key, N3.into(), action.peer, now, len + outer)?;
-    let port = headers::source_port(&row.settings, flow.addresses, flow.ports());
-    admit(frame, action, slot, len, now)?;
+    let port = headers::source_port(&row.settings, flow.addresses, flow.word as u32);
+    admit(frame, action, slot, true, len, now)?;
 
     headers::decrement_ttl(packet, 0);
     let resized = (padding == 0 || frame.trim(padding)) && frame.move_front(-(outer as i32));
@@ -144,20 +139,48 @@ fn downlink(frame: Frame, cpu: &mut Cpu, packet: Packet, end: usize, entry: Entr
     Some(send(frame, ifindex, entry))
 }
 
-/// Starts to load all the lines that a default bearer needs, so that their cache misses overlap.
-#[inline(always)]
-fn prefetch(slot: u32, downlink: bool) -> Option<&'static Head> {
-    let slot = maps::slot(slot)?;
-    let (cells, rules) = if downlink { (CELLS_AT + 2, HOME_AT) } else { (CELLS_AT, HOME_AT + 2) };
-    slot.get::<u64>(rules as usize).load();
-    slot.get::<u64>(cells as usize).load();
-    Some(slot.get(0))
+/// A session's slot.
+#[derive(Clone, Copy)]
+struct Slot {
+    number: u32,
+    start: Object,
 }
 
-#[inline(always)]
-fn indexed(row: &Row, space: u32, word: u64) -> Option<(u32, &'static Head)> {
-    let slot = lookup::in_index(&row.geometry, space, word)?;
-    Some((slot, maps::head(slot)?))
+impl Slot {
+    /// Starts to load all the lines that a default bearer needs, so that their cache misses overlap.
+    #[inline(always)]
+    fn fetch(number: u32, downlink: bool) -> Option<Self> {
+        let start = maps::slot(number)?;
+        start.get::<u64>(if downlink { HOME_AT } else { HOME_AT + 2 } as usize).load();
+        start.get::<u64>(Self::cells(downlink) as usize).load();
+        Some(Self { number, start })
+    }
+
+    #[inline(always)]
+    fn indexed(row: &Row, space: u32, word: u64, downlink: bool) -> Option<Self> {
+        Self::fetch(lookup::in_index(&row.geometry, space, word)?, downlink)
+    }
+
+    /// Offset of a direction's counter, which its meter follows.
+    #[inline(always)]
+    fn cells(downlink: bool) -> u32 {
+        CELLS_AT + 2 * u32::from(downlink)
+    }
+
+    #[inline(always)]
+    fn head(self) -> &'static Head {
+        self.start.get(0)
+    }
+
+    /// The object at `place`, which is likely to be at this offset in the slot and then needs no lookup.
+    #[inline(always)]
+    fn reach(self, place: Ref, likely: u32) -> Option<Object> {
+        if place == self.number * SLOT_UNITS + likely {
+            Some(self.start.further(likely as usize))
+        } else {
+            Object::at(place)
+        }
+    }
 }
 
 /// What the rules look at, unless the packet has options, is a fragment, expires here or may need its MSS clamped.
@@ -176,20 +199,21 @@ fn flow(row: &Row, packet: Packet, end: usize, len: u32, qfi: u32) -> Option<Flo
     }
     Some(Flow {
         addresses: packet.get(12),
-        source_port: packet.number(20),
-        destination_port: packet.number(22),
-        meta: protocol | first & 0xff << meta::TOS_SHIFT | qfi << meta::QFI_SHIFT | meta::PORTS,
+        word: meta::word(
+            protocol | first & 0xff << meta::TOS_SHIFT | qfi << meta::QFI_SHIFT | meta::PORTS,
+            packet.get(20),
+        ),
     })
 }
 
 #[inline(always)]
-fn action(head: &Head, tunnelled: bool, flow: &Flow, key: u32, kind: u8) -> Option<&'static Action> {
-    let root = Root(head.root.load());
+fn action(slot: Slot, tunnelled: bool, flow: &Flow, key: u32, kind: u8) -> Option<&'static Action> {
+    let root = Root(slot.head().root.load());
     if root.0 == 0 {
         return None;
     }
-    let hot = Object::at(root.hot())?;
-    let action = hot.get::<Action>(matching::first_v4::<RULES>(hot, root.list(tunnelled), flow, key)?);
+    let hot = slot.reach(root.hot(), HOME_AT)?;
+    let action = hot.get::<Action>(matching::first_v4::<ROUNDS>(hot, root.list(tunnelled), flow, key)?);
     (action.kind == kind | kind::FAST).then_some(action)
 }
 
@@ -201,8 +225,9 @@ fn hop(row: &Row, key: u64, instance: u32, destination: u32, now: u32, len: u32)
 
 /// Meters and counts the packet. The agent fills an action's meters from the first.
 #[inline(always)]
-fn admit(frame: Frame, action: &Action, slot: u32, len: u32, now: u32) -> Option<()> {
-    if let Some(first) = maps::cell::<Meter>(action.meters[0]) {
+fn admit(frame: Frame, action: &Action, slot: Slot, downlink: bool, len: u32, now: u32) -> Option<()> {
+    if action.meters[0] != 0 {
+        let first = slot.reach(action.meters[0], Slot::cells(downlink) + 1)?.get::<Meter>(0);
         enforce::has_credit(first).then_some(())?;
         if let Some(second) = maps::cell::<Meter>(action.meters[1]) {
             enforce::has_credit(second).then_some(())?;
@@ -210,9 +235,9 @@ fn admit(frame: Frame, action: &Action, slot: u32, len: u32, now: u32) -> Option
         }
         enforce::charge(first, len);
     }
-    match enforce::count(Object::at(action.counter)?.get(0), len, now) {
+    match enforce::count(slot.reach(action.counter, Slot::cells(downlink))?.get(0), len, now) {
         Counted::Quietly => {}
-        Counted::Due => punt::alarm(frame, action.counter, slot),
+        Counted::Due => punt::alarm(frame, action.counter, slot.number),
         Counted::Closed => return None,
     }
     Some(())

@@ -143,7 +143,7 @@ stage! {
         if piece & 3 != LATER && (headers::has_ports(protocol) || protocol == ESP || protocol == AH) {
             let at = if protocol == AH { at + 4 } else { at };
             // Without this, a packet that is cut short would slip past every filter on ports.
-            facts.ports = u32::from_be(frame.view::<4>(at).filter(|_| at + 4 <= end).ok_or(MALFORMED)?.get(0));
+            facts.ports = frame.view::<4>(at).filter(|_| at + 4 <= end).ok_or(MALFORMED)?.get(0);
             facts.meta |= u32::from(headers::has_ports(protocol)) * meta::PORTS;
             if protocol == TCP && at + 20 <= end {
                 facts.tcp = at;

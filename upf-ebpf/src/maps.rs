@@ -31,7 +31,7 @@ pub static FRAGMENTS: LruHashMap<[u64; 2], u64> = LruHashMap::pinned(16_384, 0);
 pub static SPREAD: CpuMap = CpuMap::with_max_entries(1, 0);
 
 #[map]
-pub static EVENTS: RingBuf = RingBuf::pinned(4 << 20, 0);
+pub static EVENTS: RingBuf = RingBuf::pinned(2 << 20, 0);
 /// Users' frames that the agent must send.
 #[map]
 pub static FRAMES: RingBuf = RingBuf::pinned(RING_BYTES, 0);
@@ -70,6 +70,12 @@ impl Object {
     pub fn get<T>(self, units: usize) -> &'static T {
         // SAFETY: the heap holds only integers, which both sides change through `shared` or while unpublished.
         unsafe { &*self.0.wrapping_add(units * UNIT).cast() }
+    }
+
+    /// The object that starts `units` into this one. The compiler keeps its address rather than working it out anew.
+    #[inline(always)]
+    pub fn further(self, units: usize) -> Self {
+        Self(opaque(self.0.wrapping_add(units * UNIT) as usize) as *mut u8)
     }
 
     /// As `get`, for an offset whose bound the verifier cannot see.

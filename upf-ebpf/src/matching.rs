@@ -1,9 +1,10 @@
 //! Finds the first rule that a packet matches. The agent has sorted them by precedence.
 
-use upf_tables::Plain;
 use upf_tables::heap::UNIT;
 use upf_tables::reason::Reason;
-use upf_tables::rules::{Action, Directory, Extra, MAX_RULES, Root, Rule, WideRule, kind, list};
+use upf_tables::rules::{
+    Action, Directory, Extra, Filter, MAX_RULES, RANGED, Root, Rule, RuleRanges, WideRule, kind, list, meta,
+};
 
 use crate::frame::Frame;
 use crate::maps::Object;
@@ -12,37 +13,45 @@ use crate::stage::{Cpu, Facts, MALFORMED, Step, Stop, payload, stage};
 
 const NO_PDR: Stop = Stop(Reason::NoPdr as u32);
 
+type Unit = [u64; UNIT / 8];
+
 /// What IPv4 rules look at.
 pub struct Flow {
     pub addresses: u64,
-    pub source_port: u32,
-    pub destination_port: u32,
-    pub meta: u32,
+    /// The [`meta::word`].
+    pub word: u64,
 }
 
-impl Flow {
-    #[inline(always)]
-    pub fn ports(&self) -> u32 {
-        self.source_port << 16 | self.destination_port
-    }
-}
-
-/// The offset of the action of the first match among the first `MOST` rules of the list at offset `list` of the hot image.
+/// The offset of the action of the first match among the first `4 * ROUNDS` units of a list in the hot image.
 #[inline(always)]
-pub fn first_v4<const MOST: usize>(hot: Object, list: usize, flow: &Flow, key: u32) -> Option<usize> {
-    let rules = hot.get::<[Rule; MOST]>(list);
-    for rule in rules {
-        if flow.addresses & rule.mask == rule.addresses
-            && rule.common.matches(flow.source_port, flow.destination_port, flow.meta)
-            && hot.get::<Action>(rule.common.action()).key == key
-        {
-            return Some(rule.common.action());
+pub fn first_v4<const ROUNDS: usize>(hot: Object, list: usize, flow: &Flow, key: u32) -> Option<usize> {
+    let mut rules = hot.further(list);
+    for _ in 0..ROUNDS {
+        for index in 0..4 {
+            let rule = rules.get::<Rule>(index);
+            let filter = rule.filter;
+            if filter.matches(flow.word)
+                && flow.addresses & rule.mask == rule.addresses
+                && let Some(action) = action_of(filter, rules.get(index + 1), flow)
+                && hot.get::<Action>(action).key == key
+            {
+                return Some(action);
+            }
+            if filter.is_last() {
+                return None;
+            }
         }
-        if rule.common.is_last() {
-            break;
-        }
+        rules = rules.further(4);
     }
     None
+}
+
+#[inline(always)]
+fn action_of(filter: Filter, next: &RuleRanges, flow: &Flow) -> Option<usize> {
+    if filter.action() != RANGED.into() {
+        return Some(filter.action());
+    }
+    next.ranges.contain(flow.word).then(|| next.filter.action())
 }
 
 #[inline(always)]
@@ -58,12 +67,10 @@ stage! {
             payload::V4 => {
                 let flow = Flow {
                     addresses: facts.addresses[0][1] >> 32 | facts.addresses[1][1] >> 32 << 32,
-                    source_port: facts.ports >> 16,
-                    destination_port: facts.ports & 0xffff,
-                    meta: facts.meta,
+word: meta::word(facts.meta, facts.ports),
                 };
                 let list = opaque(root.list(side == 1)) % upf_tables::rules::MAX_IMAGE;
-                let action = first_v4::<MAX_RULES>(hot, list, &flow, key(facts)).ok_or(NO_PDR)?;
+                let action = first_v4::<{ MAX_RULES / 4 }>(hot, list, &flow, key(facts)).ok_or(NO_PDR)?;
                 return take_action(frame, cpu, action as u32);
             }
             payload::V6 => list::V6 + side,
@@ -95,21 +102,23 @@ stage! {
         let ((hot, cold), facts) = (images(cpu).ok_or(MALFORMED)?, &cpu.packet.facts);
         let rule = cold.get_bounded::<WideRule>(offset as usize);
         let same = |end: usize, word: usize| facts.addresses[end][word] & rule.masks[end][word] == rule.addresses[end][word];
-        let within = |end: usize| rule.macs[end][0] <= facts.macs[end] && facts.macs[end] <= rule.macs[end][1];
-        if same(0, 0) && same(0, 1) && same(1, 0) && same(1, 1) && within(0) && within(1)
+        let within = |end: usize| rule.mac(end, 0) <= facts.macs[end] && facts.macs[end] <= rule.mac(end, 1);
+        let word = meta::word(facts.meta, facts.ports);
+        if rule.filter.matches(word)
+            && same(0, 0) && same(0, 1) && same(1, 0) && same(1, 1) && within(0) && within(1)
             && facts.extras & rule.extras_mask == rule.extras
-            && rule.common.matches(facts.ports >> 16, facts.ports & 0xffff, facts.meta)
-            && hot.get::<Action>(rule.common.action()).key == key(facts)
+            && rule.ranges.contain(word)
+            && hot.get::<Action>(rule.filter.action()).key == key(facts)
         {
-            return take_action(frame, cpu, rule.common.action() as u32);
+            return take_action(frame, cpu, rule.filter.action() as u32);
         }
-        Err(if rule.common.is_last() { NO_PDR } else { Stop::AGAIN })
+        Err(if rule.filter.is_last() { NO_PDR } else { Stop::AGAIN })
     }
 }
 
 /// Copies by words; the compiler would copy a large value by bytes.
 #[inline(always)]
-pub fn copy_words<T: Plain>(target: &mut T, source: Option<&T>) {
+pub fn copy_words<T: Copy>(target: &mut T, source: Option<&T>) {
     for word in 0..size_of::<T>() / 8 {
         // SAFETY: both are aligned integers of this size.
         unsafe {
@@ -127,9 +136,11 @@ stage! {
         copy_words(&mut packet.action, Some(action));
         packet.action.kind &= !kind::FAST;
         packet.facts.matched = 1 << 16 | u32::from(action.pdr);
-        match usize::from(action.extra).checked_sub(1) {
-            Some(extra) => copy_words(&mut packet.extra, Some(cold.get_bounded::<Extra>(extra))),
-            None => copy_words(&mut packet.extra, None),
+        let (stored, first) = (action.extra >> Action::EXTRA_UNITS_SHIFT, usize::from(action.extra));
+        // SAFETY: an `Extra` is whole units of aligned integers.
+        let units = unsafe { &mut *(&raw mut packet.extra).cast::<[Unit; size_of::<Extra>() / UNIT]>() };
+        for (index, unit) in units.iter_mut().enumerate() {
+            copy_words(unit, (index < stored.into()).then(|| cold.get_bounded::<Unit>(first + index)));
         }
         Ok(())
     }

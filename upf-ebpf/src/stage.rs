@@ -74,6 +74,7 @@ pub struct Facts {
     pub pdcp_type: u32,
     pub pdcp: u32,
     pub meta: u32,
+    /// In wire order.
     pub ports: u32,
     /// Where a TCP header starts, or zero.
     pub tcp: u32,

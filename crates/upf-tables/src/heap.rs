@@ -5,11 +5,11 @@ use crate::{MAX_FRAME, plain};
 /// Bytes in the heap's unit of allocation.
 pub const UNIT: usize = 32;
 /// Units that start in one element of the array.
-pub const CHUNK_UNITS: u32 = 1 << 15;
+pub const CHUNK_UNITS: u32 = 1 << 16;
 /// The largest object. Each element ends in this much slack, so one lookup reaches a whole object.
 pub const WINDOW: usize = 32 * 1024;
 /// Bytes in one element of the array. The verifier needs the last term: it cannot know where a list of rules ends.
-pub const CHUNK_BYTES: usize = CHUNK_UNITS as usize * UNIT + WINDOW + 12 * 1024;
+pub const CHUNK_BYTES: usize = CHUNK_UNITS as usize * UNIT + WINDOW + 16 * 1024;
 /// The most units that a [`Ref`] can address.
 pub const MAX_UNITS: u32 = 1 << 27;
 
@@ -47,8 +47,10 @@ pub struct Head {
     pub queue: u64,
     /// One bit for each QFI whose downlink data has been signalled in this idle period.
     pub signalled: u64,
+    /// Counts the changes to the session, as its journal entry does. They differ after one that was not journalled.
+    pub revision: u32,
     /// Zero.
-    pub spare: [u64; 2],
+    pub spare: [u32; 3],
 }
 
 /// A session's buffered packets as one word: a list from newest to oldest, its depth, and an epoch.

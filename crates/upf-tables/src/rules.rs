@@ -6,10 +6,10 @@
 use crate::heap::Ref;
 use crate::{Address, plain};
 
-/// The most rules in one list.
-pub const MAX_RULES: usize = 256;
+/// The most units in an IPv4 list, and the most rules in another.
+pub const MAX_RULES: usize = 384;
 /// Actions lie within this many units of the hot image's start.
-pub const MAX_ACTIONS: usize = 256;
+pub const MAX_ACTIONS: usize = RANGED as usize;
 /// The most units in an image.
 pub const MAX_IMAGE: usize = 1024;
 
@@ -75,7 +75,7 @@ pub struct Directory {
     pub spare: u64,
 }
 
-/// The small fields of a packet, packed into the word that [`Common::meta`] is compared with.
+/// The small fields of a packet. Above the 32 bits of its ports, they make the word that a [`Filter`] looks at.
 pub mod meta {
     /// The IP protocol.
     pub const PROTOCOL: u32 = 0xff;
@@ -85,45 +85,71 @@ pub mod meta {
     pub const QFI_SHIFT: u32 = 16;
     /// The packet has ports.
     pub const PORTS: u32 = 1 << 22;
-    /// Not of the packet: the rule ends its list.
-    pub const LAST: u32 = 1 << 23;
-    /// Not of the packet: position of the offset of the rule's action.
-    pub const ACTION_SHIFT: u32 = 24;
+
+    /// The word for a packet's fields and its ports, which are in wire order. An IPsec SPI takes the ports' place.
+    #[inline(always)]
+    pub const fn word(meta: u32, ports: u32) -> u64 {
+        (meta as u64) << 32 | ports as u64
+    }
 }
 
-/// The part of a rule that is the same for every kind of packet.
+/// Tests protocol, type of service, QFI and ports with one comparison.
+///
+/// No packet has a bit above the 55th, so the mask carries the rule's action and flags there. Of a range of ports it
+/// covers the leading bits that all of them share.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Common {
-    /// Wanted [`meta`] bits.
-    pub meta: u32,
-    /// Which of them count.
-    pub meta_mask: u32,
-    /// The lowest source port and how far above it the range reaches. Ports also hold the halves of an IPsec SPI.
-    pub source_port: [u16; 2],
-    /// The same for the destination port.
-    pub destination_port: [u16; 2],
+pub struct Filter {
+    /// Which bits of the [`meta::word`] count.
+    pub mask: u64,
+    /// What they must be.
+    pub value: u64,
 }
 
-impl Common {
-    /// Whether a packet's ports (in host order) and meta word match.
+impl Filter {
+    /// The rule ends its list.
+    pub const LAST: u64 = 1 << 63;
+    const ACTION_SHIFT: u32 = 55;
+
+    /// Whether a packet's word matches.
     #[inline(always)]
-    pub const fn matches(&self, source_port: u32, destination_port: u32, meta: u32) -> bool {
-        source_port.wrapping_sub(self.source_port[0] as u32) <= self.source_port[1] as u32
-            && destination_port.wrapping_sub(self.destination_port[0] as u32) <= self.destination_port[1] as u32
-            && (meta ^ self.meta) & self.meta_mask == 0
+    pub const fn matches(&self, word: u64) -> bool {
+        word & self.mask == self.value
     }
 
     /// Offset of the rule's action in the hot image.
     #[inline(always)]
     pub const fn action(&self) -> usize {
-        (self.meta >> meta::ACTION_SHIFT) as usize
+        (self.mask >> Self::ACTION_SHIFT) as u8 as usize
+    }
+
+    /// The filter with another action.
+    pub const fn with_action(self, action: u8) -> Self {
+        Self { mask: self.mask & !(0xff << Self::ACTION_SHIFT) | (action as u64) << Self::ACTION_SHIFT, ..self }
     }
 
     /// Whether the rule ends its list.
     #[inline(always)]
     pub const fn is_last(&self) -> bool {
-        self.meta & meta::LAST != 0
+        (self.mask as i64) < 0
+    }
+}
+
+/// The lowest source port and how far above it the range reaches, then the same for the destination port.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ranges(pub [[u16; 2]; 2]);
+
+impl Ranges {
+    /// Every port.
+    pub const ANY: Self = Self([[0, u16::MAX]; 2]);
+
+    /// Whether the ports in a packet's word are within the ranges.
+    #[inline(always)]
+    pub const fn contain(&self, word: u64) -> bool {
+        let ([source, destination], ports) = (&self.0, u32::from_be(word as u32));
+        (ports >> 16).wrapping_sub(source[0] as u32) <= source[1] as u32
+            && (ports & 0xffff).wrapping_sub(destination[0] as u32) <= destination[1] as u32
     }
 }
 
@@ -131,20 +157,40 @@ impl Common {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rule {
-    /// Source and destination, in wire order. A bit outside the mask makes a rule that never matches.
-    pub addresses: u64,
-    /// Which address bits count.
+    /// Protocol, ports and action. A bit of the value outside the mask makes a rule that never matches.
+    pub filter: Filter,
+    /// Which bits of source and destination count, in wire order.
     pub mask: u64,
-    /// Protocol, ports and action.
-    pub common: Common,
+    /// What they must be.
+    pub addresses: u64,
 }
+
+impl Rule {
+    /// A rule that no packet matches.
+    pub const NEVER: Self = Self { filter: Filter { mask: 0, value: 1 }, mask: 0, addresses: 0 };
+}
+
+/// What follows a [`Rule`] whose action is [`RANGED`]. Packets pass over it as over [`Rule::NEVER`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RuleRanges {
+    /// Never matches, and names the rule's real action.
+    pub filter: Filter,
+    /// The ranges that the rule's filter could not express.
+    pub ranges: Ranges,
+    /// Zero.
+    pub spare: u64,
+}
+
+/// In place of an action: the rule goes on in a [`RuleRanges`].
+pub const RANGED: u8 = u8::MAX;
 
 /// A rule for IPv6 packets, Ethernet frames or opaque payloads.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WideRule {
     /// Protocol, ports and action.
-    pub common: Common,
+    pub filter: Filter,
     /// Wanted [`wide`] bits.
     pub extras: u64,
     /// Which of them count.
@@ -153,8 +199,27 @@ pub struct WideRule {
     pub addresses: [Address; 2],
     /// Which address bits count.
     pub masks: [Address; 2],
-    /// Lowest and highest source MAC address, then the same for the destination, as numbers.
-    pub macs: [[u64; 2]; 2],
+    /// Lowest and highest source MAC address, then the same for the destination, as numbers of two parts: the high 32
+    /// bits here, and the low 16 in `macs_low`.
+    pub macs_high: [[u32; 2]; 2],
+    /// See `macs_high`.
+    pub macs_low: [[u16; 2]; 2],
+    /// The exact ranges of ports.
+    pub ranges: Ranges,
+}
+
+impl WideRule {
+    /// The lowest (0) or highest (1) MAC address of the source (0) or the destination (1).
+    #[inline(always)]
+    pub const fn mac(&self, end: usize, bound: usize) -> u64 {
+        (self.macs_high[end][bound] as u64) << 16 | self.macs_low[end][bound] as u64
+    }
+
+    /// The rule with these bounds on the source's and the destination's MAC address.
+    pub fn with_macs(self, macs: [[u64; 2]; 2]) -> Self {
+        let macs_high = macs.map(|end| end.map(|mac| (mac >> 16) as u32));
+        Self { macs_high, macs_low: macs.map(|end| end.map(|mac| mac as u16)), ..self }
+    }
 }
 
 /// The fields of a packet that [`WideRule::extras`] is compared with.
@@ -225,8 +290,13 @@ pub struct Action {
     pub class: u8,
     /// The PDR's ID.
     pub pdr: u16,
-    /// Offset of the [`Extra`] in the cold image, plus one; zero for none.
+    /// The units of its [`Extra`] that are stored, above their offset in the cold image.
     pub extra: u16,
+}
+
+impl Action {
+    /// Position of the number of units in `extra`.
+    pub const EXTRA_UNITS_SHIFT: u32 = 12;
 }
 
 /// Bits of [`Extra::flags`].
@@ -265,28 +335,20 @@ pub struct Mirror {
     pub tos: u32,
 }
 
-/// The less common parts of an action.
+/// The less common parts of an action, the rarest last. Units of zeros at its end are not stored.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extra {
-    /// The tunnel's IPv6 peer.
-    pub peer: Address,
-    /// Where copies go.
-    pub mirrors: [Mirror; 2],
-    /// Volume quotas.
-    pub quotas: [QuotaUse; 4],
-    /// Further bit-rate meters.
-    pub meters: [Ref; 6],
-    /// Packet-rate meters.
-    pub packet_rates: [Ref; 2],
-    /// The slice's meter, if this traffic may overdraw it because its rate is guaranteed.
-    pub overdrawn: Ref,
     /// The counter of packets that QoS enforcement drops.
     pub policed: Ref,
     /// The counter of packets that find the buffer full.
     pub discarded: Ref,
+    /// The slice's meter, if this traffic may overdraw it because its rate is guaranteed.
+    pub overdrawn: Ref,
     /// The session's most buffered packets.
     pub limit: u32,
+    /// Packet-rate meters.
+    pub packet_rates: [Ref; 2],
     /// The epoch in which packets may be buffered or held.
     pub epoch: u8,
     /// [`flag`]s.
@@ -300,7 +362,28 @@ pub struct Extra {
     /// Which bits those replace.
     pub remark_mask: u8,
     /// Zero.
-    pub spare: [u8; 10],
+    pub spare: u16,
+    /// The tunnel's IPv6 peer.
+    pub peer: Address,
+    /// Volume quotas.
+    pub quotas: [QuotaUse; 4],
+    /// Further bit-rate meters.
+    pub meters: [Ref; 6],
+    /// Where copies go.
+    pub mirrors: [Mirror; 2],
+    /// Zero.
+    pub tail: u64,
 }
 
-plain!(Directory = 32, Common = 16, Rule = 32, WideRule = 128, Action = 32, QuotaUse = 8, Mirror = 24, Extra = 160);
+plain!(
+    Directory = 32,
+    Filter = 16,
+    Ranges = 8,
+    Rule = 32,
+    RuleRanges = 32,
+    WideRule = 128,
+    Action = 32,
+    QuotaUse = 8,
+    Mirror = 24,
+    Extra = 160
+);

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::sync::atomic::Ordering::SeqCst;
 
 use ipnet::IpNet;
 use pfcp::{CreatePdr, FailedRuleId, PdrId, UrrId, UsageReport, UsageReportTrigger};
@@ -151,6 +152,10 @@ impl Agent {
 
         if let Some(before) = before {
             self.journal_new_counters(before, rules, &wanted);
+        }
+        if root.is_some() || !is_same {
+            session.revision = session.revision.wrapping_add(1);
+            self.datapath.revision(session.slot).store(session.revision, SeqCst);
         }
         for &(_, cell, tuning) in &wanted.cells {
             self.tune(cell, tuning, rules, wanted.new.contains(&cell));

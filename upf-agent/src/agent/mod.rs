@@ -91,6 +91,8 @@ struct Agent {
     associations: BTreeMap<u32, Association>,
     sessions: Sessions,
     max_sessions: u32,
+    /// The first slot whose inherited session has not been compiled again yet.
+    unchecked: Option<u32>,
     /// One entry for each session that has something due.
     timers: BTreeSet<(Millis, u32)>,
     shared_cells: install::SharedCells,
@@ -158,20 +160,24 @@ impl Agent {
             self.handle_timers();
             self.reclaim(4 * BUDGET);
             self.compact();
+            self.check_inherited();
             self.settle();
-            is_busy = self.datapath.can_reclaim() || self.compaction.is_running();
+            is_busy = self.datapath.can_reclaim() || self.compaction.is_running() || self.unchecked.is_some();
         }
     }
 
     /// Writes the journal, and only then lets what it records be seen.
     fn settle(&mut self) {
-        self.write_journal();
+        let mut is_written = self.write_journal();
         self.flush_outbox();
         if !self.releases.is_empty() {
             std::mem::take(&mut self.releases).into_iter().for_each(|slot| self.release(slot));
-            self.write_journal();
+            is_written = self.write_journal();
         }
-        self.datapath.start_grace();
+        // What an older entry refers to must last as long as that entry is the newest on the disk.
+        if is_written {
+            self.datapath.start_grace();
+        }
     }
 
     /// How long nothing is due.

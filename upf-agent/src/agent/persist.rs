@@ -43,8 +43,7 @@ impl Agent {
     /// Returns whether all that has been appended is written.
     pub(super) fn write_journal(&mut self) -> bool {
         let written = self.journal.flush().inspect_err(|error| warn_limited!("cannot write the journal: {error}"));
-        // While entries are only in memory, the tables are ahead of the journal and must not be adopted.
-        self.datapath.note_journal(if written.is_ok() { self.journal.position() } else { u64::MAX });
+        self.datapath.note_journal(self.journal.position());
         written.is_ok()
     }
 

@@ -16,7 +16,7 @@ use upf_tables::rules::Root;
 use super::{Agent, Association, Errand};
 use crate::catalog::Applications;
 use crate::clock::{self, Millis};
-use crate::datapath::{self, Extent, Retired, field};
+use crate::datapath::{self, Extent, Key, Retired, field};
 use crate::journal::{self, Entry};
 use crate::session::Session;
 
@@ -137,20 +137,18 @@ impl Agent {
         self.datapath.mend_queues();
         self.send_replies();
 
-        let keys = |session: &Session| {
-            self.keys(session, &session.rules()).into_iter().map(|(key, _)| (session.slot, key)).collect::<Vec<_>>()
-        };
-        let owned: Vec<_> = self.sessions.iter_from(0).flat_map(keys).collect();
-        self.datapath.index.retain(&owned);
-        drop(owned);
         // Signals that still wait are better than what `adopt` can guess; alarms are covered by its own look.
         while let Some(event) = self.next_event() {
             if event.kind == upf_tables::records::event::DOWNLINK_DATA {
                 self.downlink_data(event);
             }
         }
-        slots.into_iter().for_each(|slot| self.adopt(slot));
+        let mut owned = Vec::with_capacity(2 * slots.len());
+        let changed: Vec<_> = slots.into_iter().filter(|&slot| !self.adopt(slot, &mut owned)).collect();
+        self.datapath.index.retain(&owned);
+        changed.into_iter().for_each(|slot| self.restore(slot, true));
         state.failed_paths.into_iter().for_each(|address| self.paths.restore_failure(address));
+        self.unchecked = Some(0);
     }
 
     /// Works out what is in use, unpublishes sessions that were never acknowledged, and returns the others' slots.
@@ -190,36 +188,58 @@ impl Agent {
         slots
     }
 
-    /// Publishes the session's rules if the tables hold others, as after a change that was never acknowledged, and
-    /// catches up with what happened while no agent ran.
-    fn adopt(&mut self, slot: u32) {
-        let Some(mut session) = self.sessions.take(slot) else { return };
-        let (rules, root, heap) = (session.rules(), self.datapath.root(slot), self.datapath.heap.clone());
-        session.taps.iter().for_each(|tap| heap.reopen_counter(tap.cell));
-        field!(heap, slot * SLOT_UNITS, Head.traced: u32).store(0, SeqCst);
+    /// Enters a session in the agent's indexes, adds its keys to `owned`, and catches up with what happened while no
+    /// agent ran. Returns whether the tables are as its journal entry left them.
+    fn adopt(&mut self, slot: u32, owned: &mut Vec<(u32, Key)>) -> bool {
+        let Some(mut session) = self.sessions.take(slot) else { return true };
+        let (rules, first) = (session.rules(), owned.len());
+        owned.extend(self.keys(&session, &rules).into_iter().map(|(key, _)| (slot, key)));
+        field!(self.datapath.heap, slot * SLOT_UNITS, Head.traced: u32).store(0, SeqCst);
         self.register(&mut session, Some(&rules), None);
         self.resume_buffering(&mut session, &rules);
-        let cells = |session: &Session| (session.taps.len(), session.cells.clone());
-        let before = cells(&session);
+        self.schedule(&mut session, &rules.urrs);
+        self.compaction.note_entry(session.rules.len() + 128);
+        let is_intact = self.datapath.root(slot).0 != 0
+            && self.datapath.revision(slot).load(SeqCst) == session.revision
+            && !session.is_releasing()
+            && owned[first..].iter().all(|(_, key)| self.datapath.index.owner(key) == Some(slot));
+        self.sessions.put(session);
+        is_intact
+    }
+
+    /// Publishes the session's rules if the tables hold others: after a change that is to be rolled back because it was
+    /// never acknowledged, or because this agent or its configuration compiles them differently.
+    fn restore(&mut self, slot: u32, rolls_back: bool) {
+        let Some(mut session) = self.sessions.take(slot) else { return };
+        let (rules, revision) = (session.rules(), session.revision);
+        session.taps.iter().for_each(|tap| self.datapath.heap.reopen_counter(tap.cell));
         if let Err(refusal) = self.reinstall(&mut session, &rules) {
+            let Session { seid, .. } = *session;
             warn_limited!(
-                "session {:#x} keeps its old rules, since this configuration refuses them: {}",
-                session.seid,
+                "session {seid:#x} keeps its old rules, since this configuration refuses them: {}",
                 refusal.reason
             );
         }
         self.datapath.move_home(slot);
-        rules.urrs.iter().enumerate().for_each(|(index, urr)| self.sync_quota(&session, index, urr));
-        self.schedule(&mut session, &rules.urrs);
-        if session.usage.iter().any(|usage| usage.is_watched()) && session.taps.iter().any(|tap| tap.packets != 0) {
-            // Thresholds may have been passed meanwhile.
-            self.set_timer(&mut session, Some(self.now));
+        if rolls_back {
+            rules.urrs.iter().enumerate().for_each(|(index, urr)| self.sync_quota(&session, index, urr));
         }
-        if root != self.datapath.root(slot) || before != cells(&session) {
-            self.journal_session(&session);
+        if rolls_back || session.revision != revision {
+            self.datapath.revision(slot).store(session.revision, SeqCst);
+            self.store(session, &rules.urrs);
+        } else {
+            self.schedule(&mut session, &rules.urrs);
+            self.sessions.put(session);
         }
-        self.compaction.note_entry(session.rules.len() + 128);
-        self.sessions.put(session);
+    }
+
+    /// Compiles a few more of the inherited sessions again, between requests.
+    pub(super) fn check_inherited(&mut self) {
+        let Some(first) = self.unchecked else { return };
+        let slots: Vec<_> =
+            self.sessions.iter_from(first).take(super::BUDGET / 4).map(|session| session.slot).collect();
+        self.unchecked = slots.last().map(|last| last + 1);
+        slots.into_iter().for_each(|slot| self.restore(slot, false));
     }
 }
 

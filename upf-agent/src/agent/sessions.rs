@@ -105,6 +105,7 @@ impl Agent {
         let mut session = Box::new(Session {
             seid: new_seid(slot),
             slot,
+            revision: 0,
             association,
             cp_seid: request.cp_f_seid.seid.0,
             cp_address: self.cp_address(&request.cp_f_seid, from.ip()),

@@ -120,6 +120,7 @@ pub fn run(config: Config) -> anyhow::Result<()> {
         associations: Default::default(),
         sessions: Sessions { slots: vec![None; meta.geometry.slot_mask as usize + 1], count: 0 },
         max_sessions: config.max_sessions.min(meta.geometry.slot_mask + 1),
+        unchecked: None,
         timers: Default::default(),
         shared_cells: Default::default(),
         classes: classes::Classes::new(&config, &datapath),

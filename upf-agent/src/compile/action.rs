@@ -258,7 +258,10 @@ impl<'a> Builder<'a> {
 
     fn forward(&self, pdr: &CreatePdr, far: &CreateFar, step: &mut Step) -> Result<(), Refusal> {
         let Source { rules, profile, catalog, .. } = *self.source;
-        let Some(to) = &far.forwarding_parameters else { return Ok(dropping(step, Reason::NoTunnel, 0)) };
+        // Older free5GC leaves the parameters out until it has a tunnel, and means the other side.
+        let destination_interface = if is_downlink(pdr) { To::Access } else { To::Core };
+        let implied = pfcp::ForwardingParameters { destination_interface, ..Default::default() };
+        let to = far.forwarding_parameters.as_ref().unwrap_or(&implied);
         let tos = |marking: Option<TrafficClass>| marking.map_or(0, |class| class.value & class.mask);
         let copies = far.duplicating_parameters.iter().filter(|_| far.apply_action.contains(ApplyAction::DUPL));
         for (copy, mirror) in copies.zip(&mut step.extra.mirrors) {

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use pfcp::{Cause, CreatePdr, FailedRuleId};
 use upf_tables::Plain;
 use upf_tables::heap::{Ref, UNIT};
-use upf_tables::rules::{Action, Common, Extra, MAX_ACTIONS, MAX_IMAGE, MAX_RULES, Rule, WideRule, kind, list, meta};
+use upf_tables::rules::{Action, Extra, Filter, MAX_ACTIONS, MAX_IMAGE, MAX_RULES, RANGED, Rule, WideRule, kind, list};
 
 use crate::catalog::Catalog;
 use crate::config::PredefinedRule;
@@ -145,8 +145,7 @@ pub fn compile(source: &Source<'_>, cells: &mut impl Cells) -> Result<Images, Re
 
 /// Places everything. A small session gets each side's actions beside its rules, on as few cache lines as can be.
 fn lay_out(mut steps: Vec<Step>, mut lists: Lists) -> Images {
-    let never = Rule { addresses: 1, ..Rule::zeroed() };
-    lists.v4.iter_mut().filter(|rules| rules.is_empty()).for_each(|rules| rules.push(never));
+    lists.v4.iter_mut().filter(|rules| rules.is_empty()).for_each(|rules| rules.push(Rule::NEVER));
     let is_small = steps.len() + lists.v4[0].len() <= MAX_ACTIONS;
     let (mut images, mut places, mut units) = (Images::default(), vec![0; steps.len()], 0);
     for side in 0..2 {
@@ -157,26 +156,27 @@ fn lay_out(mut steps: Vec<Step>, mut lists: Lists) -> Images {
         }
         (images.v4_lists[side], units) = (units as u16, units + lists.v4[side].len());
     }
-    let finish = |common: &mut Common, is_last: bool| {
-        let place = places.get(common.action()).map_or(0, |&place| place as u32);
-        common.meta =
-            common.meta & (meta::LAST - 1) | place << meta::ACTION_SHIFT | if is_last { meta::LAST } else { 0 };
+    let finish = |filter: &mut Filter, is_last: bool| {
+        if filter.action() != usize::from(RANGED) {
+            *filter = filter.with_action(places.get(filter.action()).map_or(0, |&place| place as u8));
+        }
+        filter.mask |= if is_last { Filter::LAST } else { 0 };
     };
     images.hot = vec![0; units * UNIT];
     let mut put = |place: usize, bytes: &[u8]| images.hot[place * UNIT..][..UNIT].copy_from_slice(bytes);
     for (rules, start) in lists.v4.iter_mut().zip(images.v4_lists) {
         let count = rules.len();
         for (index, rule) in rules.iter_mut().enumerate() {
-            finish(&mut rule.common, index + 1 == count);
+            finish(&mut rule.filter, index + 1 == count);
             put(usize::from(start) + index, rule.bytes());
         }
     }
     for (step, &place) in steps.iter_mut().zip(&places) {
-        if step.extra != Extra::zeroed() {
-            let used = step.extra.quotas.iter_mut().filter(|used| used.cell != 0);
-            used.for_each(|used| used.otherwise = places[used.otherwise as usize] as u32);
-            step.action.extra = (images.cold.len() / UNIT) as u16 + 1;
-            images.cold.extend_from_slice(step.extra.bytes());
+        let used = step.extra.quotas.iter_mut().filter(|used| used.cell != 0);
+        used.for_each(|used| used.otherwise = places[used.otherwise as usize] as u32);
+        if let Some(last) = step.extra.bytes().chunks(UNIT).rposition(|unit| unit != [0; UNIT]) {
+            step.action.extra = (images.cold.len() / UNIT) as u16 | (last as u16 + 1) << Action::EXTRA_UNITS_SHIFT;
+            images.cold.extend_from_slice(&step.extra.bytes()[..(last + 1) * UNIT]);
         }
         put(place, step.action.bytes());
     }
@@ -184,7 +184,7 @@ fn lay_out(mut steps: Vec<Step>, mut lists: Lists) -> Images {
         let count = rules.len();
         *start = (images.cold.len() / UNIT) as u16 + 1;
         for (index, rule) in rules.iter_mut().enumerate() {
-            finish(&mut rule.common, index + 1 == count);
+            finish(&mut rule.filter, index + 1 == count);
             images.cold.extend_from_slice(rule.bytes());
         }
     }

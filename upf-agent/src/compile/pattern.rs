@@ -7,13 +7,12 @@ use ipnet::{IpNet, Ipv6Net};
 use pfcp::flow::{Address, Endpoint, FlowDescription};
 use pfcp::{Cause, EthernetPacketFilter, MacAddressFilter, PdnType, SdfFilter, SourceInterface, VlanTag, ie_type};
 use upf_tables::Plain;
-use upf_tables::rules::{Common, MAX_RULES, Rule, WideRule, list, meta, wide};
+use upf_tables::rules::{Filter, MAX_RULES, RANGED, Ranges, Rule, RuleRanges, WideRule, list, meta, wide};
 
 use super::{Lists, Source, Variant};
 use crate::net::wire_address;
 use crate::session::{Refusal, is_downlink};
 
-const ANY_PORT: [u16; 2] = [0, u16::MAX];
 const ESP: u8 = 50;
 const AH: u8 = 51;
 
@@ -27,24 +26,33 @@ const UNSPECIFIED: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::UNSPECIFIED, 128);
 struct Pattern {
     /// Source and destination.
     prefixes: [Option<IpNet>; 2],
-    common: Common,
+    filter: Filter,
+    ranges: Ranges,
     flow_label: Option<u32>,
 }
 
 /// A rule that every packet matches.
 pub fn anything(action: u8) -> WideRule {
-    let common = Common {
-        meta: u32::from(action) << meta::ACTION_SHIFT,
-        meta_mask: 0,
-        source_port: ANY_PORT,
-        destination_port: ANY_PORT,
-    };
-    WideRule { common, macs: [[0, u64::MAX]; 2], ..WideRule::zeroed() }
+    let rule = WideRule { filter: Filter::zeroed().with_action(action), ranges: Ranges::ANY, ..WideRule::zeroed() };
+    rule.with_macs([[0, u64::MAX]; 2])
 }
 
-fn require(common: &mut Common, value: u32, mask: u32) {
-    common.meta |= value & mask;
-    common.meta_mask |= mask;
+fn require(filter: &mut Filter, value: u32, mask: u32) {
+    filter.value |= meta::word(value & mask, 0);
+    filter.mask |= meta::word(mask, 0);
+}
+
+/// The leading bits that all ports in a range share.
+fn shared_bits([low, span]: [u16; 2]) -> u16 {
+    (0xffff_0000_u32 >> (low ^ (low + span)).leading_zeros()) as u16
+}
+
+/// The filter that also wants the ports' shared bits.
+fn with_ports(filter: Filter, Ranges(ranges): Ranges) -> Filter {
+    let word =
+        |[source, destination]: [u16; 2]| meta::word(0, (u32::from(source) << 16 | u32::from(destination)).to_be());
+    let mask = word(ranges.map(shared_bits));
+    Filter { mask: filter.mask | mask, value: filter.value | word(ranges.map(|[low, _]| low)) & mask }
 }
 
 /// The PDR's filters. `None` matches everything, and an empty list nothing.
@@ -86,7 +94,7 @@ fn prefix(end: &Endpoint) -> Option<IpNet> {
 
 fn ports(end: &Endpoint) -> Vec<[u16; 2]> {
     let span = |range: &RangeInclusive<u16>| [*range.start(), range.end().saturating_sub(*range.start())];
-    if end.ports.is_empty() { vec![ANY_PORT] } else { end.ports.iter().map(span).collect() }
+    if end.ports.is_empty() { vec![Ranges::ANY.0[0]] } else { end.ports.iter().map(span).collect() }
 }
 
 /// Passes on each pattern of one filter. A flow description names the remote end first, whatever the direction.
@@ -94,7 +102,7 @@ fn expand(
     variant: &Variant<'_>,
     filter: &SdfFilter,
     own: &[IpNet],
-    mut base: Common,
+    mut base: Filter,
     each: &mut impl FnMut(Pattern) -> Result<(), Refusal>,
 ) -> Result<(), Refusal> {
     let refuse = |reason: String| variant.refuse(reason).blaming(ie_type::SDF_FILTER);
@@ -121,15 +129,14 @@ fn expand(
     let pairs = || ue_ports.iter().flat_map(|&ue| remote_ports.iter().map(move |&remote| (ue, remote)));
     for (ue_prefix, &protocol) in ues.iter().flat_map(|&ue| protocols.iter().map(move |it| (ue, it))) {
         for (ue_port, remote_port) in pairs() {
-            let (mut prefixes, mut ports, mut common) = ([ue_prefix, prefix(remote)], [ue_port, remote_port], base);
+            let (mut prefixes, mut ports, mut wanted) = ([ue_prefix, prefix(remote)], [ue_port, remote_port], base);
             if is_downlink(variant.pdr) {
                 prefixes.reverse();
                 ports.reverse();
             }
-            [common.source_port, common.destination_port] =
-                filter.spi.map_or(ports, |spi| [[(spi >> 16) as u16, 0], [spi as u16, 0]]);
-            protocol.into_iter().for_each(|protocol| require(&mut common, protocol.into(), meta::PROTOCOL));
-            each(Pattern { prefixes, common, flow_label: filter.flow_label })?;
+            let ranges = Ranges(filter.spi.map_or(ports, |spi| [[(spi >> 16) as u16, 0], [spi as u16, 0]]));
+            protocol.into_iter().for_each(|protocol| require(&mut wanted, protocol.into(), meta::PROTOCOL));
+            each(Pattern { prefixes, filter: with_ports(wanted, ranges), ranges, flow_label: filter.flow_label })?;
         }
     }
     Ok(())
@@ -144,13 +151,22 @@ impl Pattern {
         self.prefixes.iter().flatten().all(|it| it.addr().is_ipv6() == is_v6) && (is_v6 || self.flow_label.is_none())
     }
 
-    fn v4(&self) -> Rule {
+    /// One rule, and a second unit if the filter alone would let in ports outside the ranges.
+    fn add_v4(&self, rules: &mut Vec<Rule>) {
         let word = |part: fn(&IpNet) -> std::net::IpAddr| {
             let [source, destination] =
                 self.prefixes.map(|prefix| prefix.map_or(0, |it| wire_address(part(&it))[1] >> 32));
             source | destination << 32
         };
-        Rule { addresses: word(IpNet::network), mask: word(IpNet::netmask), common: self.common }
+        let is_exact = self.ranges.0.into_iter().all(|range| range[1] == !shared_bits(range));
+        let filter = if is_exact { self.filter } else { self.filter.with_action(RANGED) };
+        rules.push(Rule { addresses: word(IpNet::network), mask: word(IpNet::netmask), filter });
+        if !is_exact {
+            let filter = Rule::NEVER.filter.with_action(self.filter.action() as u8);
+            rules.extend(
+                Rule::split(RuleRanges { filter, ranges: self.ranges, spare: 0 }.bytes()).map(|(unit, _)| unit),
+            );
+        }
     }
 
     /// The rule for IPv6, or for IP of either family within a frame.
@@ -160,7 +176,8 @@ impl Pattern {
             IpNet::V6(_) => wire_address(prefix.netmask()),
         };
         WideRule {
-            common: self.common,
+            filter: self.filter,
+            ranges: self.ranges,
             extras: base.extras | self.flow_label.map_or(0, u64::from) & wide::FLOW_LABEL,
             extras_mask: base.extras_mask | self.flow_label.map_or(0, |_| wide::FLOW_LABEL),
             addresses: self.prefixes.map(|prefix| prefix.map_or([0; 2], |it| wire_address(it.network()))),
@@ -192,18 +209,21 @@ pub fn add(
     if side == 1 && !routes && own.iter().any(|prefix| prefix.addr().is_ipv6()) {
         own.extend([LINK_LOCAL, if is_downlink(variant.pdr) { LINK_MULTICAST } else { UNSPECIFIED }].map(IpNet::from));
     }
+    let has_v6 = !source.profile.is(PdnType::Ipv4) || !own.is_empty();
     for qfi in qfis.iter().map(Some).chain(qfis.is_empty().then_some(None)) {
         let mut base = anything(action);
         qfi.into_iter()
-            .for_each(|qfi| require(&mut base.common, u32::from(qfi.0) << meta::QFI_SHIFT, 0x3f << meta::QFI_SHIFT));
+            .for_each(|qfi| require(&mut base.filter, u32::from(qfi.0) << meta::QFI_SHIFT, 0x3f << meta::QFI_SHIFT));
         if is_ethernet {
             add_frames(source, variant, base, filters.as_deref(), &mut lists.wide[list::OTHER + side])?;
             continue;
         }
         for filter in filters.as_deref().unwrap_or(&[SdfFilter::default()]) {
-            expand(variant, filter, &own, base.common, &mut |pattern| {
-                lists.v4[side].extend(pattern.is_for(false).then(|| pattern.v4()));
-                lists.wide[list::V6 + side].extend(pattern.is_for(true).then(|| pattern.wide(base)));
+            expand(variant, filter, &own, base.filter, &mut |pattern| {
+                if pattern.is_for(false) {
+                    pattern.add_v4(&mut lists.v4[side]);
+                }
+                lists.wide[list::V6 + side].extend((has_v6 && pattern.is_for(true)).then(|| pattern.wide(base)));
                 if lists.is_overfull() { Err(too_many(variant)) } else { Ok(()) }
             })?;
         }
@@ -249,7 +269,7 @@ fn add_frames(
     rules: &mut Vec<WideRule>,
 ) -> Result<(), Refusal> {
     let (own, any_frame, any_mac) = (&variant.pdr.pdi.ethernet_packet_filters, Default::default(), Default::default());
-    let mut push = |rule| if rules.len() < MAX_RULES { Ok(rules.push(rule)) } else { Err(too_many(variant)) };
+    let mut push = |rule| (rules.len() < MAX_RULES).then(|| rules.push(rule)).ok_or_else(|| too_many(variant));
     for filter in own.iter().chain(own.is_empty().then_some(&any_frame)) {
         let unknown = || {
             variant.refuse("no PDR defines the Ethernet filter that it refers to").blaming(ie_type::ETHERNET_FILTER_ID)
@@ -257,10 +277,12 @@ fn add_frames(
         let (filter, is_reversed) = source.rules.ethernet_filter(variant.pdr, filter).ok_or_else(unknown)?;
         let ip_filters = Some(&filter.sdf_filters[..]).filter(|it| !it.is_empty()).or(outer_filters);
         for macs in filter.mac_addresses.iter().chain(filter.mac_addresses.is_empty().then_some(&any_mac)) {
-            let mut rule = WideRule { macs: mac_ranges(macs), ..with_tags(base, filter) };
-            if is_reversed {
-                rule.macs.reverse();
-            }
+            let [source, destination] = mac_ranges(macs);
+            let mut rule = with_tags(base, filter).with_macs(if is_reversed {
+                [destination, source]
+            } else {
+                [source, destination]
+            });
             let Some(ip_filters) = ip_filters else {
                 push(rule)?;
                 continue;
@@ -272,7 +294,7 @@ fn add_frames(
                         .refuse("flow labels cannot be matched within frames")
                         .blaming(ie_type::SDF_FILTER));
                 }
-                expand(variant, ip_filter, &[], rule.common, &mut |pattern| push(pattern.wide(rule)))?;
+                expand(variant, ip_filter, &[], rule.filter, &mut |pattern| push(pattern.wide(rule)))?;
             }
         }
     }

@@ -50,9 +50,9 @@ impl Heap {
 
     /// Asks for an event once the counter is `distance` bytes past `bytes`. Returns whether it is there already.
     pub fn set_alarm(&self, place: Ref, bytes: u64, distance: u64) -> bool {
-        let alarm = (bytes + distance.clamp(1, Counter::STRIDE.into())) as u32;
-        field!(self, place, Counter.alarm: u32).store(alarm, SeqCst);
-        Counter::is_due(field!(self, place, Counter.word: u64).load(SeqCst), alarm)
+        let alarm = bytes + distance.clamp(1, Counter::STRIDE.into());
+        field!(self, place, Counter.alarm: u32).store(alarm as u32, SeqCst);
+        self.read_counter(place, false).bytes >= alarm
     }
 
     /// Gives a meter this rate and a full bucket, unless it has the rate already.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, ensure};
 use aya::Ebpf;
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
@@ -13,6 +13,17 @@ use tracing::{info, warn};
 use crate::config::{Config, XdpMode};
 
 pub const LINK_PREFIX: &str = "link-";
+
+const NATIVE: &str = "native";
+const GENERIC: &str = "generic";
+
+#[derive(Debug, thiserror::Error)]
+#[error("{name} refuses {mode} XDP ({error}): run `upf-agent doctor`")]
+struct Refused {
+    name: String,
+    mode: &'static str,
+    error: io::Error,
+}
 
 pub struct Attachment {
     pub name: String,
@@ -30,13 +41,8 @@ pub struct Links {
 
 /// Removes a link's pin, and with it the program from the interface.
 pub fn unpin(path: &Path) -> io::Result<()> {
-    // The kernel frees an unpinned link some time later, but at once when its last descriptor is closed.
-    let link = PinnedLink::from_pin(path);
-    fs::remove_file(path)?;
-    if link.is_ok() {
-        std::thread::sleep(std::time::Duration::from_millis(100));
-    }
-    Ok(())
+    // The kernel frees an unpinned link some time later, and the interface is not free until then.
+    fs::remove_file(path).map(|()| std::thread::sleep(std::time::Duration::from_millis(100)))
 }
 
 impl Links {
@@ -64,30 +70,42 @@ impl Links {
     }
 
     /// Puts this agent's program on exactly these interfaces.
+    ///
+    /// All get the same mode, because the kernel loses a frame that native XDP redirects to a driver without it.
     pub fn sync(&mut self, wanted: &BTreeMap<u32, String>) -> anyhow::Result<()> {
-        let modes: &[_] = match self.mode {
-            XdpMode::Auto => &["native", "generic"],
-            XdpMode::Native => &["native"],
-            XdpMode::Generic => &["generic"],
-        };
+        let was_generic = wanted.keys().any(|&ifindex| self.pin(ifindex, GENERIC).exists());
+        match self.mode {
+            XdpMode::Generic => self.sync_as(wanted, GENERIC),
+            XdpMode::Native => self.sync_as(wanted, NATIVE),
+            // Trying native mode again would take the program off for a moment.
+            XdpMode::Auto if was_generic => {
+                if self.attached.is_empty() {
+                    warn!("staying with generic XDP, which is several times slower; --xdp-mode native tries again");
+                }
+                self.sync_as(wanted, GENERIC)
+            }
+            XdpMode::Auto => self.sync_as(wanted, NATIVE).or_else(|error| {
+                let Some(refused) = error.downcast_ref::<Refused>() else { return Err(error) };
+                warn!("falling back to generic XDP on all interfaces, which is several times slower: {refused}");
+                self.sync_as(wanted, GENERIC)
+            }),
+        }
+    }
+
+    fn sync_as(&mut self, wanted: &BTreeMap<u32, String>, mode: &'static str) -> anyhow::Result<()> {
         for entry in fs::read_dir(&self.dir)?.flatten() {
-            let is_wanted =
-                wanted.keys().any(|&ifindex| modes.iter().any(|mode| self.pin(ifindex, mode) == entry.path()));
+            let is_wanted = wanted.keys().any(|&ifindex| self.pin(ifindex, mode) == entry.path());
             if !is_wanted && entry.file_name().to_string_lossy().starts_with(LINK_PREFIX) {
                 unpin(&entry.path())?;
             }
         }
-        self.attached.retain(|ifindex, _| wanted.contains_key(ifindex));
+        self.attached.retain(|ifindex, attachment| wanted.contains_key(ifindex) && attachment.mode == mode);
         for (&ifindex, name) in wanted {
-            if self.attached.contains_key(&ifindex) {
-                continue;
+            if !self.attached.contains_key(&ifindex) {
+                self.replace(ifindex, mode).or_else(|_| self.attach(ifindex, name, mode))?;
+                info!("XDP runs on {name} in {mode} mode");
+                self.attached.insert(ifindex, Attachment { name: name.clone(), mode });
             }
-            let mode = match modes.iter().find(|mode| self.replace(ifindex, mode).is_ok()) {
-                Some(mode) => mode,
-                None => self.attach(ifindex, name, modes)?,
-            };
-            info!("XDP runs on {name} in {mode} mode");
-            self.attached.insert(ifindex, Attachment { name: name.clone(), mode });
         }
         Ok(())
     }
@@ -102,30 +120,19 @@ impl Links {
         Ok(program.take_link(id).map(drop)?)
     }
 
-    fn attach(&mut self, ifindex: u32, name: &str, modes: &[&'static str]) -> anyhow::Result<&'static str> {
-        let mut failure = anyhow!("no XDP mode is allowed");
-        for &mode in modes {
-            let (path, program) = (self.pin(ifindex, mode), self.program(self.entry)?);
-            let flags = if mode == "native" { aya::programs::XdpMode::Driver } else { aya::programs::XdpMode::Skb };
-            let error = match program.attach_to_if_index(ifindex, flags) {
-                Ok(id) => {
-                    FdLink::try_from(program.take_link(id)?)?.pin(path)?;
-                    if mode == "generic" && modes.len() > 1 {
-                        warn!("falling back to generic XDP on {name}, which is several times slower: {failure}");
-                    }
-                    return Ok(mode);
-                }
-                Err(ProgramError::SyscallError(error)) => error.io_error,
-                Err(error) => io::Error::other(error),
-            };
-            if matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST)) {
-                return Err(anyhow!(
-                    "{name} has another XDP program: stop its owner, run `upf-agent detach` with the directories of an \
-                     earlier agent, or run `ip link set {name} xdp off`"
-                ));
-            }
-            failure = anyhow!("{name} refuses {mode} XDP ({error}): run `upf-agent doctor`");
-        }
-        Err(failure)
+    fn attach(&mut self, ifindex: u32, name: &str, mode: &'static str) -> anyhow::Result<()> {
+        let (path, program) = (self.pin(ifindex, mode), self.program(self.entry)?);
+        let flags = if mode == NATIVE { aya::programs::XdpMode::Driver } else { aya::programs::XdpMode::Skb };
+        let error = match program.attach_to_if_index(ifindex, flags) {
+            Ok(id) => return Ok(FdLink::try_from(program.take_link(id)?)?.pin(path).map(drop)?),
+            Err(ProgramError::SyscallError(error)) => error.io_error,
+            Err(error) => io::Error::other(error),
+        };
+        ensure!(
+            !matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST)),
+            "{name} has another XDP program: stop its owner, run `upf-agent detach` with the directories of an earlier \
+             agent, or run `ip link set {name} xdp off`"
+        );
+        Err(Refused { name: name.into(), mode, error }.into())
     }
 }

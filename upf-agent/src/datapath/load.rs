@@ -113,7 +113,7 @@ pub fn new_meta(config: &Config) -> anyhow::Result<Meta> {
         let bytes = u64::from(words) * 64 * u64::from(BUFFER_UNITS[size]) * UNIT as u64;
         Pool { bitmap: take(u64::from(words) * 8), words, buffers: take(bytes) }
     });
-    let default_heap = (u64::from(config.max_sessions) * 640).clamp(64 << 20, 1 << 30);
+    let default_heap = (u64::from(config.max_sessions) * 384).clamp(32 << 20, 1 << 30);
     let dynamic = take(config.heap_mib.map_or(default_heap, |mib| u64::from(mib) << 20));
     ensure!(end <= MAX_UNITS.into(), "the tables would exceed 4 GiB: lower max_sessions, heap_mib or buffer.packets");
     let geometry = Geometry {

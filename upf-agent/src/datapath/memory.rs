@@ -33,11 +33,6 @@ impl Mapping {
         Ok(Self { memory, spare: AtomicU64::new(0) })
     }
 
-    #[cfg(test)]
-    pub fn anonymous(len: usize) -> Self {
-        Self { memory: MmapOptions::new().len(len).map_anon().unwrap().into(), spare: AtomicU64::new(0) }
-    }
-
     pub fn len(&self) -> usize {
         self.memory.len()
     }

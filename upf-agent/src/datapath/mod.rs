@@ -156,6 +156,10 @@ impl Datapath {
         Root(field!(self.heap, slot * SLOT_UNITS, Head.root: u64).load(SeqCst))
     }
 
+    pub fn revision(&self, slot: u32) -> &std::sync::atomic::AtomicU32 {
+        field!(self.heap, slot * SLOT_UNITS, Head.revision: u32)
+    }
+
     fn home(slot: u32) -> Ref {
         slot * SLOT_UNITS + HOME_AT
     }

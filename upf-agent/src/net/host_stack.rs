@@ -1,6 +1,5 @@
 //! N6 through the host: a veth pair whose one end is the instance's interface and whose other end is the host's.
 
-use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::{fs, io};
 
@@ -67,7 +66,7 @@ fn create(netlink: &mut Netlink, host: &str, program: &str) -> io::Result<()> {
 fn route(netlink: &mut Netlink, prefix: IpNet, ifindex: u32) -> io::Result<()> {
     let mut message = RouteMessage::default();
     message.header = RouteHeader {
-        address_family: if let IpAddr::V4(_) = prefix.addr() { AddressFamily::Inet } else { AddressFamily::Inet6 },
+        address_family: if prefix.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 },
         destination_prefix_length: prefix.prefix_len(),
         table: RouteHeader::RT_TABLE_MAIN,
         protocol: RouteProtocol::Static,

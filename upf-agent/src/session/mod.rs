@@ -124,6 +124,8 @@ pub struct Rare {
 pub struct Session {
     pub seid: u64,
     pub slot: u32,
+    /// Counts the changes to what is in the tables.
+    pub revision: u32,
     pub association: u32,
     pub cp_seid: u64,
     pub cp_address: IpAddr,

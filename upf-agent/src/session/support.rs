@@ -109,7 +109,6 @@ fn check_far(far: &CreateFar) -> Result<(), Refusal> {
         header.is_gtpu() && !header.description.intersects(others)
     };
     match &far.forwarding_parameters {
-        None if main == ApplyAction::FORW => return missing("it forwards to nowhere", ie_type::FORWARDING_PARAMETERS),
         Some(to)
             if matches!(
                 to.destination_interface,

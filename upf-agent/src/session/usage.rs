@@ -175,19 +175,31 @@ impl Watch {
         self.has_traffic &= !self.is_spent;
     }
 
+    /// Whether a volume quota has just run out. One that was nothing from the start only stops its direction.
+    fn is_volume_spent(&self, urr: &CreateUrr) -> bool {
+        let granted = left(self.pick(urr.volume_quota, urr.subsequent_volume_quota).unwrap_or_default(), [0; 2]);
+        !self.is_spent
+            && self
+                .quota_left(urr)
+                .into_iter()
+                .zip(granted)
+                .any(|(left, granted)| left == Some(0) && granted != Some(0))
+    }
+
+    fn has_dropped_enough(&self, urr: &CreateUrr) -> bool {
+        let reached = |limit: Option<u64>, count: u64| count != 0 && limit.is_some_and(|limit| count >= limit);
+        let limit = urr.dropped_dl_traffic_threshold.filter(|_| urr.reporting_triggers.contains(Triggers::DROTH));
+        limit.is_some_and(|limit| reached(limit.bytes, self.dropped.0) || reached(limit.packets, self.dropped.1))
+    }
+
     /// The triggers of quotas that have just run out.
     fn spend(&mut self, urr: &CreateUrr, now: Millis) -> Trigger {
         let (wanted, mut fired) = (urr.reporting_triggers, Trigger::empty());
         // With a threshold to warn the SMF, the end of a quota is reported only on request.
         let has_threshold = wanted.intersects(Triggers::VOLTH | Triggers::TIMTH);
-        let volume = self.quota_left(urr);
-        let granted =
-            self.pick(urr.volume_quota, urr.subsequent_volume_quota).map(|it| left(it, [0; 2])).unwrap_or_default();
-        let is_volume_spent =
-            !self.is_spent && volume.iter().zip(granted).any(|(left, granted)| *left == Some(0) && granted != Some(0));
         let is_held = self.end_of_holding(urr).is_some_and(|end| end <= now);
         for (has_ended, is_wanted, trigger) in [
-            (is_volume_spent, wanted.contains(Triggers::VOLQU) || !has_threshold, Trigger::VOLQU),
+            (self.is_volume_spent(urr), wanted.contains(Triggers::VOLQU) || !has_threshold, Trigger::VOLQU),
             (self.time_quota_left(urr) == Some(0), wanted.contains(Triggers::TIMQU) || !has_threshold, Trigger::TIMQU),
             (is_held, wanted.contains(Triggers::QUHTI), Trigger::QUHTI),
             (self.valid_until.take_if(|until| *until <= now).is_some(), true, Trigger::QUVTI),
@@ -334,12 +346,9 @@ impl Usage {
             watch.has_traffic = false;
             fired |= Trigger::STOPT;
         }
-        if let Some(limit) = urr.dropped_dl_traffic_threshold.filter(|_| wanted.contains(Triggers::DROTH)) {
-            let reached = |limit: Option<u64>, count: u64| count != 0 && limit.is_some_and(|limit| count >= limit);
-            if reached(limit.bytes, watch.dropped.0) || reached(limit.packets, watch.dropped.1) {
-                watch.dropped = (0, 0);
-                fired |= Trigger::DROTH;
-            }
+        if watch.has_dropped_enough(urr) {
+            watch.dropped = (0, 0);
+            fired |= Trigger::DROTH;
         }
         fired | watch.spend(urr, now)
     }
@@ -351,7 +360,12 @@ impl Usage {
             [watch.time_threshold_left(urr), watch.time_quota_left(urr)].map(|left| Some(watch.running? + left?));
         let fixed = [watch.next_period, watch.monitoring_time, watch.valid_until];
         let quiet = [watch.pause(urr), watch.stop_of_traffic(urr), watch.end_of_holding(urr)];
-        timed.into_iter().chain(fixed).chain(quiet).flatten().min()
+        // A count that was credited outside `advance`, or a new limit, may have made a report due already.
+        let is_due = watch.has_started
+            || watch.threshold_left(urr).contains(&Some(0))
+            || watch.is_volume_spent(urr)
+            || watch.has_dropped_enough(urr);
+        timed.into_iter().chain([is_due.then_some(0)]).chain(fixed).chain(quiet).flatten().min()
     }
 
     /// After how many more bytes on one of its `taps` counters the URR must be looked at.
