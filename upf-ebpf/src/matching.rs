@@ -122,7 +122,7 @@ pub fn copy_words<T: Copy>(target: &mut T, source: Option<&T>) {
     for word in 0..size_of::<T>() / 8 {
         // SAFETY: both are aligned integers of this size.
         unsafe {
-            let value = source.map_or(0, |source| core::ptr::from_ref(source).cast::<u64>().add(word).read());
+            let value = source.map_or(0, |source| core::ptr::from_ref(source).cast::<u64>().add(word).read_volatile());
             core::ptr::from_mut(target).cast::<u64>().add(word).write_volatile(value);
         }
     }

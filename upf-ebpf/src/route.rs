@@ -4,7 +4,7 @@ use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_FWD_DISABLED, BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS,
 };
 use aya_ebpf::helpers::generated::bpf_fib_lookup;
-use upf_tables::cpu::{HOST_MAC, Hop, Instance, MAX_INSTANCES, role, scope};
+use upf_tables::cpu::{HOST_MAC, Hop, MAX_INSTANCES, role, scope};
 use upf_tables::heap::{HOLDS, Hold};
 use upf_tables::reason::Reason;
 use upf_tables::{Address, mapped, unmapped};
@@ -17,9 +17,9 @@ use crate::{headers, lookup, maps, punt};
 const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
 
-/// `struct bpf_fib_lookup`, without its unions.
+/// `struct bpf_fib_lookup`, without its unions. It is in the row, since Linux 6.1 allows little stack at this depth.
 #[repr(C, align(8))]
-struct Query {
+pub struct Query {
     family: u8,
     protocol: u8,
     ports: [u16; 2],
@@ -35,30 +35,25 @@ struct Query {
     destination_mac: [u16; 3],
 }
 
+/// Asks the kernel for the way of a packet of `len` bytes, and returns its result code.
 #[inline(always)]
-fn ask(frame: Frame, link: &Instance, destination: Address, is_tunnel: bool, len: u16) -> (u32, Query) {
-    let (family, source, destination) = match unmapped(&destination) {
+fn ask(frame: Frame, cpu: &mut Cpu, len: u16) -> u32 {
+    let (way, query) = (&cpu.packet.way, &mut cpu.packet.query);
+    let link = instance(&cpu.row, way.instance);
+    (query.family, query.source, query.destination) = match unmapped(&way.neighbour) {
         Some(v4) => (AF_INET, [link.sources[0][1] >> 32, 0], [v4.into(), 0]),
-        None => (AF_INET6, link.sources[1], destination),
+        None => (AF_INET6, link.sources[1], way.neighbour),
     };
-    let mut query = Query {
-        family,
-        protocol: 0,
-        ports: [0; 2],
-        len,
-        ifindex: link.routed_ifindex,
-        tos: 0,
-        source: if is_tunnel { source } else { [0; 2] },
-        destination,
-        table: link.table,
-        source_mac: [0; 3],
-        destination_mac: [0; 3],
-    };
-    // A UE's packet takes only routes through its instance's interface (BPF_FIB_LOOKUP_OUTPUT).
-    let flags = link.fib_flags | if is_tunnel { 0 } else { 2 };
+    (query.len, query.ifindex, query.tos, query.table) = (len, link.routed_ifindex, 0, link.table);
+    let mut flags = link.fib_flags;
+    if way.is_tunnel == 0 {
+        // A UE's packet takes only routes through its instance's interface (BPF_FIB_LOOKUP_OUTPUT).
+        (query.source, flags) = ([0; 2], flags | 2);
+    }
     // SAFETY: the query has the kernel's layout and size.
-    let code = unsafe { bpf_fib_lookup(frame.0.cast(), (&raw mut query).cast(), size_of::<Query>() as i32, flags) };
-    (code as u32, query)
+    unsafe {
+        bpf_fib_lookup(frame.0.cast(), core::ptr::from_mut(query).cast(), size_of::<Query>() as i32, flags) as u32
+    }
 }
 
 #[inline(always)]
@@ -69,9 +64,9 @@ fn copy_hop(target: &mut Hop, source: &Hop) {
 stage! {
     /// Fills in the way to `way.neighbour` in `way.instance`.
     pub fn find_way(frame, cpu) {
-        let (row, way, now) = (&cpu.row, &mut cpu.packet.way, jiffies());
-        let (destination, tunnel) = (way.neighbour, u64::from(way.is_tunnel) * Hop::TUNNEL);
-        let (short, lifetime, general) = match unmapped(&destination) {
+        let (row, way, now) = (&cpu.row, &cpu.packet.way, jiffies());
+        let destination = &way.neighbour;
+        let (short, lifetime, general) = match unmapped(destination) {
             Some(v4) if way.is_tunnel != 0 => (v4, row.settings.hz, 0),
             Some(v4) => {
                 let scope = row.scopes[v4 as u16 as usize];
@@ -84,12 +79,13 @@ stage! {
             }
         };
         let may_be_ue = way.is_tunnel == 0 && (general != 0 || lifetime == 1);
-        if may_be_ue && lookup::owner(&row.geometry, way.instance as u8, destination).is_some() {
-            way.kind = way::TURN;
+        if may_be_ue && find_receiver(frame, cpu).is_ok() {
             return Ok(());
         }
+        let (row, way) = (&cpu.row, &mut cpu.packet.way);
+        let tunnel = u64::from(way.is_tunnel) * Hop::TUNNEL;
         let (key, place) = (Hop::key(row.routes, way.instance, short) | tunnel, Hop::place(way.instance, short));
-        let (cached, wanted) = (&row.hops[place], if general == 0 { [0; 2] } else { destination });
+        let (cached, wanted) = (&row.hops[place], if general == 0 { [0; 2] } else { way.neighbour });
         way.hold = (place % HOLDS) as u32;
         if cached.key & !Hop::GENERAL == key
             && is_ahead(cached.expires, now)
@@ -107,6 +103,16 @@ stage! {
             way.hop.key |= if way.hop.vlan == 0 { 0 } else { Hop::GENERAL };
             copy_hop(&mut cpu.row.hops[opaque(place) % upf_tables::cpu::HOPS], &way.hop);
         }
+        Ok(())
+    }
+}
+
+stage! {
+    /// Succeeds, with the way set to turn, if the destination is a UE.
+    fn find_receiver(_, cpu) {
+        let way = &mut cpu.packet.way;
+        lookup::owner(&cpu.row.geometry, way.instance as u8, way.neighbour).ok_or(Reason::NoRoute)?;
+        way.kind = way::TURN;
         Ok(())
     }
 }
@@ -144,7 +150,8 @@ stage! {
         for index in 0..MAX_INSTANCES {
             let link = &cpu.row.instances[index];
             if link.routed_ifindex == way.hop.routed_ifindex {
-                (way.hop.ifindex, way.hop.vlan) = (link.ifindex, link.vlan);
+                let destination = u64::from(way.hop.macs[0]) | u64::from(way.hop.macs[1] as u16) << 32;
+                (way.hop.ifindex, way.hop.vlan, way.hop.macs) = (link.ifindex, link.vlan, macs(destination, link.mac));
                 return Ok(());
             }
         }
@@ -155,11 +162,12 @@ stage! {
 
 stage! {
     fn ask_kernel(frame, cpu) {
-        let (link, way) = (instance(&cpu.row, cpu.packet.way.instance), &mut cpu.packet.way);
         // The kernel tells the MTU only when a packet exceeds it.
-        let (code, query) = ask(frame, link, way.neighbour, way.is_tunnel != 0, u16::MAX);
-        way.hop.mtu = if code == BPF_FIB_LKUP_RET_FRAG_NEEDED { query.len } else { u16::MAX };
-        let (code, query) = ask(frame, link, way.neighbour, way.is_tunnel != 0, 1);
+        let is_limited = ask(frame, cpu, u16::MAX) == BPF_FIB_LKUP_RET_FRAG_NEEDED;
+        cpu.packet.way.hop.mtu = if is_limited { cpu.packet.query.len } else { u16::MAX };
+        // Without a neighbour the kernel does not tell the source address either.
+        let (code, source) = (ask(frame, cpu, 1), instance(&cpu.row, cpu.packet.way.instance).mac);
+        let (way, query) = (&mut cpu.packet.way, &cpu.packet.query);
         match code {
             BPF_FIB_LKUP_RET_SUCCESS => {}
             BPF_FIB_LKUP_RET_NO_NEIGH => way.kind = way::UNRESOLVED,
@@ -167,7 +175,7 @@ stage! {
             _ => return Err(Reason::NoRoute.into()),
         }
         let mac = |words: [u16; 3]| u64::from(words[0]) | u64::from(words[1]) << 16 | u64::from(words[2]) << 32;
-        (way.hop.routed_ifindex, way.hop.macs) = (query.ifindex, macs(mac(query.destination_mac), mac(query.source_mac)));
+        (way.hop.routed_ifindex, way.hop.macs) = (query.ifindex, macs(mac(query.destination_mac), source));
         way.neighbour = if query.family == AF_INET { mapped(query.destination[0] as u32) } else { query.destination };
         Ok(())
     }

@@ -127,6 +127,7 @@ pub struct Packet {
     pub action: Action,
     pub extra: Extra,
     pub way: Way,
+    pub query: crate::route::Query,
     /// The outgoing GTP-U header's optional fields and extensions, in wire order, and their length in bytes.
     pub extensions: [u32; 6],
     pub extensions_len: u32,

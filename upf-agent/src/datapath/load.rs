@@ -142,12 +142,14 @@ pub struct Loaded {
 
 /// The innermost cause, on one line, with its fix if it is a usual one.
 fn explain(what: &str, error: anyhow::Error) -> anyhow::Error {
-    let os = error.chain().find_map(|cause| cause.downcast_ref::<io::Error>()).map(io::Error::kind);
+    let os = error.chain().find_map(|cause| cause.downcast_ref::<io::Error>()).and_then(io::Error::raw_os_error);
+    // The verifier's refusals are EACCES too, but they come with a log.
+    let is_verdict = matches!(error.downcast_ref(), Some(ProgramError::LoadError { .. }));
     let fix = match os {
-        Some(io::ErrorKind::PermissionDenied) => {
+        Some(libc::EPERM | libc::EACCES) if os == Some(libc::EPERM) || !is_verdict => {
             "run as root, or with CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW"
         }
-        Some(io::ErrorKind::OutOfMemory) => "lower --max-sessions or allow more memory",
+        Some(libc::ENOMEM) => "lower --max-sessions or allow more memory",
         _ => "run `upf-agent doctor`",
     };
     let detail = match error.downcast_ref() {
