@@ -1,5 +1,6 @@
 //! The command line.
 
+mod configuration;
 mod show;
 mod trace;
 
@@ -61,6 +62,9 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Check a configuration, or import another UPF's
+    #[command(subcommand)]
+    Config(configuration::Command),
     /// Refuse new sessions and ask the SMFs to release their associations
     Drain {
         /// How long the SMFs have
@@ -230,6 +234,7 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
         Command::Session { session, asking } => {
             asking.get::<Detail>(&format!("/v1/sessions/{}", session_name(&session)?), show::detail)
         }
+        Command::Config(command) => configuration::run(command),
         Command::Trace(options) => trace::run(options),
         Command::Doctor { settings, json } => return doctor(settings.load()?, json),
         Command::Drain { seconds, asking } => {

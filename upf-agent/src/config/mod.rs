@@ -3,6 +3,7 @@
 
 mod check;
 mod file;
+pub(crate) mod import;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;

@@ -183,6 +183,11 @@ impl Topology {
         thread::Builder::new().name("netlink".into()).spawn(watch).map(drop)
     }
 
+    /// The name and addresses of each interface that the program can attach to.
+    pub fn ethernet_interfaces(&self) -> Vec<(String, Vec<IpAddr>)> {
+        self.links.iter().filter(|link| link.mac.is_some()).map(|it| (it.name.clone(), it.addresses.clone())).collect()
+    }
+
     pub fn link(&self, name: &str) -> anyhow::Result<&Link> {
         self.links.iter().find(|link| link.name == name).with_context(|| {
             let names: Vec<_> = self.links.iter().map(|link| link.name.as_str()).take(12).collect();

@@ -1,0 +1,76 @@
+//! Reads the `upfcfg.yaml` of free5GC's go-upf.
+
+use std::net::IpAddr;
+
+use anyhow::Result;
+
+use super::site::Site;
+use super::yaml::Node;
+
+/// A duration as Go writes it, such as `1.5s` or `1m30s`, in milliseconds.
+fn milliseconds(mut text: &str) -> Option<u32> {
+    const UNITS: [(&str, f64); 7] =
+        [("ns", 1e-6), ("us", 1e-3), ("µs", 1e-3), ("ms", 1.0), ("s", 1e3), ("m", 60e3), ("h", 3600e3)];
+    let mut total = 0.0;
+    while !text.is_empty() {
+        let (number, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.')?);
+        let (unit, factor) = UNITS.into_iter().find(|(unit, _)| rest.starts_with(unit))?;
+        total += number.parse::<f64>().ok()? * factor;
+        text = &rest[unit.len()..];
+    }
+    Some(total.round() as u32)
+}
+
+pub fn read(root: &Node) -> Result<Site> {
+    let (pfcp, gtpu, mut site) = (root.get("pfcp"), root.get("gtpu"), Site::default());
+    [root.get("version"), root.get("description"), gtpu.get("forwarder")].iter().for_each(Node::skip);
+    site.n4 = site.address(&pfcp.get("addr"));
+    site.node_id = pfcp.get("nodeID").text();
+    // go-upf puts its Node ID's address into F-SEIDs.
+    site.n4_advertised = site.node_id.as_ref().and_then(|id| id.parse::<IpAddr>().ok());
+    site.t1_ms = pfcp.get("retransTimeout").read("a duration such as 1s or 500ms", milliseconds)?;
+    site.n1 = pfcp.get("maxRetrans").parse("a number")?;
+
+    let mut interfaces = gtpu.get("ifList").items();
+    interfaces
+        .sort_by_cached_key(|interface| interface.get("type").text().is_some_and(|it| it.eq_ignore_ascii_case("N9")));
+    for interface in interfaces {
+        interface.get("type").skip();
+        let address = site.address(&interface.get("addr"));
+        site.gtp_addresses.extend(address);
+        site.leave(&interface.get("ifname"), "there is no gtp5g device");
+        site.leave(&interface.get("mtu"), "a tunnel's MTU follows from that of N3");
+    }
+    for network in root.get("dnnList").items() {
+        site.pool(&network.get("dnn"), &network.get("cidr"))?;
+        for key in ["natifname", "natIfCIDR"] {
+            site.leave(&network.get(key), "the agent writes no firewall rules, so add the masquerade rule yourself");
+        }
+        site.leave(&network.get("ipForwardEnable"), "run `sysctl -w net.ipv4.ip_forward=1`");
+        if network.get("tcpMss").parse("a number")?.is_some_and(|mss: u16| mss != 0) {
+            site.clamp_mss = true;
+            site.leave(&network.get("tcpMss"), "gtpu.clamp_mss takes the size from N3's MTU, for every DNN");
+        }
+    }
+    let logger = root.get("logger");
+    site.level(&logger.get("level"))?;
+    if logger.get("enable").text().is_some_and(|flag| flag.eq_ignore_ascii_case("false")) {
+        site.log_level = Some("off");
+    }
+    if logger.get("reportCaller").text().is_some_and(|flag| flag.eq_ignore_ascii_case("true")) {
+        site.leave(&logger.get("reportCaller"), "the log has no source positions");
+    }
+    site.leave(&root.get("ees"), "there is no event exposure service");
+    Ok(site)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_read_as_in_go() {
+        let read = ["1s", "500ms", "1.5s", "1m30s", "3", "s", "1 s", "-1s"].map(milliseconds);
+        assert_eq!(read, [Some(1000), Some(500), Some(1500), Some(90_000), None, None, None, None]);
+    }
+}

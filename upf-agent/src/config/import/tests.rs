@@ -1,0 +1,145 @@
+use super::*;
+use crate::config::{Config, decode_text, parse};
+
+const OPEN5GS: &str = "
+logger: {file: {path: /var/log/upf.log}, level: fatal}
+global: {max: {ue: 100000, peer: 64}}
+upf:
+  pfcp:
+    server:
+      - {address: [192.0.2.7, '2001:db8::7'], port: 8806, advertise: 203.0.113.7}
+    client:
+  gtpu:
+    server:
+      - {address: 198.51.100.7, advertise: 203.0.113.8, teid_range: 5}
+  session:
+    - {subnet: 10.45.0.1/16, gateway: 10.45.0.1}
+    - {subnet: '2001:db8:cafe::/48'}
+    - {subnet: 10.46.0.0/16, dnn: IMS, dev: ogstun2}
+  metrics:
+    server:
+      - {address: 127.0.0.7, port: 9099}
+";
+
+const FREE5GC: &str = "
+version: 1.0.3
+pfcp: {addr: 192.0.2.7, nodeID: 192.0.2.7, retransTimeout: 1.5s, maxRetrans: 2}
+gtpu:
+  forwarder: gtp5g
+  ifList:
+    - {addr: 192.0.2.7, type: N9}
+    - {addr: 198.51.100.7, type: N3}
+dnnList:
+  - {dnn: internet, cidr: 10.60.0.0/16}
+  - {dnn: internet, cidr: 10.61.0.0/16, natifname: eth0}
+logger: {enable: true, level: debug, reportCaller: false}
+";
+
+fn host() -> Choices {
+    let interface = |name: &str, address: &str| (name.into(), vec![address.parse().unwrap()]);
+    Choices {
+        interfaces: vec![interface("eth0", "192.0.2.7"), interface("eth1", "198.51.100.7")],
+        ..Choices::default()
+    }
+}
+
+/// The settings without comments, once they have passed the check, and the notes.
+fn valid(yaml: &str, choices: &Choices) -> (String, String) {
+    let imported = import(yaml, choices).unwrap();
+    parse(&imported.toml).unwrap().check().unwrap();
+    let code = imported.toml.lines().filter_map(|line| line.split('#').next()).map(str::trim);
+    (code.filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ").replace('"', ""), imported.notes.join("\n"))
+}
+
+fn left_out(notes: &str) -> Vec<&str> {
+    notes.lines().filter_map(|note| Some(note.split_once(" is not carried over")?.0)).collect()
+}
+
+#[test]
+fn open5gs_settings_are_carried_over_or_named() {
+    let (toml, notes) = valid(OPEN5GS, &host());
+    assert_eq!(
+        toml,
+        "n3 = eth1; n6 = eth1; n4 = 192.0.2.7:8806; max_sessions = 400000; api = 127.0.0.7:9099; log_level = error; \
+         [pfcp]; advertise = 203.0.113.7; [gtpu]; addresses = [198.51.100.7]; advertise = [203.0.113.8]; \
+         [[network_instance]]; name = default; host_stack = true; ue_pools = [10.45.0.0/16, 2001:db8:cafe::/48]; \
+         [[network_instance]]; name = ims; ue_pools = [10.46.0.0/16]"
+    );
+    let expected = [
+        "upf.pfcp.server[0].address[1] = 2001:db8::7",
+        "upf.session[0].gateway = 10.45.0.1",
+        "upf.session[2].dev = ogstun2",
+        "logger.file",
+        "global.max.peer = 64",
+        "upf.gtpu.server[0].teid_range = 5",
+    ];
+    assert_eq!(left_out(&notes), expected);
+}
+
+#[test]
+fn free5gc_settings_are_carried_over_or_named() {
+    let (toml, notes) = valid(FREE5GC, &host());
+    assert_eq!(
+        toml,
+        "n3 = eth1; n6 = eth1; n4 = 192.0.2.7; log_level = debug; [pfcp]; t1_ms = 1500; n1 = 2; \
+         [gtpu]; addresses = [198.51.100.7]; \
+         [[network_instance]]; name = default; host_stack = true; ue_pools = [10.60.0.0/16, 10.61.0.0/16]"
+    );
+    assert_eq!(left_out(&notes), ["dnnList[1].natifname = eth0", "the GTP-U address 192.0.2.7"]);
+}
+
+#[test]
+fn the_form_before_open5gs_2_7_and_devices_are_read() {
+    let (toml, _) =
+        valid("upf:\n  pfcp:\n  - dev: eth0\n  gtpu:\n  - dev: eth1\n  subnet:\n  - addr: 10.45.0.1/16\n", &host());
+    assert!(toml.starts_with("n3 = eth1; n6 = eth1; n4 = 192.0.2.7;") && toml.ends_with("[10.45.0.0/16]"), "{toml}");
+}
+
+#[test]
+fn flags_replace_the_files_addresses_and_n6_skips_the_host() {
+    let choices =
+        Choices { n3: Some("a".into()), n6: Some("b".into()), n4: "192.0.2.9".parse().ok(), interfaces: vec![] };
+    let (toml, _) = valid(&FREE5GC.replace("192.0.2.7", "127.0.0.8").replace("198.51.100.7", "0.0.0.0"), &choices);
+    assert!(toml.starts_with("n3 = a; n6 = b; n4 = 192.0.2.9;"), "{toml}");
+    assert!(!["127.0.0.8", "0.0.0.0", "host_stack"].iter().any(|text| toml.contains(text)), "{toml}");
+}
+
+#[test]
+fn loopback_and_names_are_left_for_the_operator_and_never_guessed() {
+    let yaml = FREE5GC.replace("addr: 192.0.2.7, nodeID: 192.0.2.7", "addr: upf.example.org, nodeID: upf.example.org");
+    let imported =
+        import(&yaml.replace("192.0.2.7", "127.0.0.8").replace("198.51.100.7", "127.0.0.8"), &host()).unwrap();
+    let Config { n3, n4, pfcp, gtpu, .. } = parse(&imported.toml).unwrap();
+    assert_eq!((n3, n4, pfcp.node_id.as_deref(), gtpu.addresses), (None, None, Some("upf.example.org"), vec![]));
+    assert_eq!(imported.notes.iter().filter(|note| note.starts_with("still to set")).count(), 2);
+}
+
+#[test]
+fn a_file_from_windows_imports_the_same() {
+    let saved = format!("\u{feff}{}", OPEN5GS.replace('\n', "\r\n"));
+    assert_eq!(valid(&decode_text(saved.as_bytes()).unwrap(), &host()), valid(OPEN5GS, &host()));
+}
+
+#[test]
+fn text_in_the_file_cannot_become_a_setting() {
+    let yaml = format!("{FREE5GC}\"x\\nheap_mib = 1\\n\": \"\\e[2J\"\n")
+        .replace("dnn: internet, cidr: 10.61", "dnn: \"a\\\"\\nvlan = 5\", cidr: 10.61");
+    let imported = import(&yaml, &host()).unwrap();
+    let config = parse(&imported.toml).unwrap();
+    assert_eq!((config.heap_mib, config.network_instance[1].name.as_str()), (None, "a\"\nvlan = 5"));
+    assert!(!imported.notes.concat().contains(char::is_control));
+}
+
+#[test]
+fn bad_files_are_refused_with_the_place_and_the_cause() {
+    for (yaml, expected) in [
+        ("", "expected one YAML document"),
+        ("smf: {pfcp: 1}", "this is neither"),
+        ("upf:\n  a: 1\n b: [\n", "line 3 is not valid YAML"),
+        ("upf: {session: [{subnet: 10.45/16}]}", "upf.session[0].subnet is \"10.45/16\", which is not a prefix"),
+        ("pfcp: {retransTimeout: soon}", "pfcp.retransTimeout is \"soon\", which is not a duration"),
+    ] {
+        let error = import(yaml, &host()).err().unwrap().to_string();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}

@@ -1,0 +1,111 @@
+//! A view of a YAML document that remembers what has been read, so that nothing is left out unnoticed.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::str::FromStr;
+
+use anyhow::{Result, anyhow, bail};
+use yaml_rust2::{Yaml, YamlLoader};
+
+pub struct Document {
+    root: Yaml,
+    read: RefCell<HashSet<String>>,
+}
+
+/// A place in a document, where there may be nothing.
+#[derive(Clone)]
+pub struct Node<'a> {
+    /// Such as `upf.session[0].subnet`.
+    pub path: String,
+    value: &'a Yaml,
+    document: &'a Document,
+}
+
+fn scalar(value: &Yaml) -> Option<String> {
+    match value {
+        Yaml::String(text) | Yaml::Real(text) => Some(text.trim().to_owned()).filter(|text| !text.is_empty()),
+        Yaml::Integer(number) => Some(number.to_string()),
+        Yaml::Boolean(flag) => Some(flag.to_string()),
+        _ => None,
+    }
+}
+
+impl Document {
+    pub fn parse(text: &str) -> Result<Self> {
+        let documents = YamlLoader::load_from_str(text)
+            .map_err(|error| anyhow!("line {} is not valid YAML: {}", error.marker().line(), error.info()))?;
+        let mut documents = documents.into_iter().filter(|it| !it.is_null() && !it.is_badvalue());
+        let (Some(root), None) = (documents.next(), documents.next()) else {
+            bail!("expected one YAML document, the UPF's configuration")
+        };
+        Ok(Self { root, read: RefCell::default() })
+    }
+
+    pub fn root(&self) -> Node<'_> {
+        Node { path: String::new(), value: &self.root, document: self }
+    }
+
+    /// The path and value of each setting that has not been read.
+    pub fn unread(&self) -> Vec<(String, String)> {
+        let (mut pending, mut unread) = (vec![self.root()], Vec::new());
+        while let Some(node) = pending.pop() {
+            match node.value {
+                _ if self.read.borrow().contains(&node.path) => {}
+                Yaml::Array(_) => pending.extend(node.items().into_iter().rev()),
+                Yaml::Hash(map) => {
+                    pending.extend(map.iter().rev().map(|(key, it)| node.child(&scalar(key).unwrap_or_default(), it)));
+                }
+                value => unread.extend(scalar(value).map(|text| (node.path, text))),
+            }
+        }
+        unread
+    }
+}
+
+impl<'a> Node<'a> {
+    fn child(&self, key: &str, value: &'a Yaml) -> Self {
+        let path = if self.path.is_empty() { key.into() } else { format!("{}.{key}", self.path) };
+        Self { path, value, document: self.document }
+    }
+
+    pub fn get(&self, key: &str) -> Self {
+        self.child(key, &self.value[key])
+    }
+
+    /// The first of two spellings that is present.
+    pub fn either(&self, key: &str, other: &str) -> Self {
+        self.get(if self.get(key).exists() { key } else { other })
+    }
+
+    pub fn exists(&self) -> bool {
+        !self.value.is_badvalue() && !self.value.is_null()
+    }
+
+    /// The items of a list. Anything else counts as a list of one.
+    pub fn items(&self) -> Vec<Self> {
+        let item = |(index, value)| Self { path: format!("{}[{index}]", self.path), value, document: self.document };
+        match self.value {
+            Yaml::Array(items) => items.iter().enumerate().map(item).collect(),
+            _ => self.exists().then(|| self.clone()).into_iter().collect(),
+        }
+    }
+
+    /// Counts everything here as read.
+    pub fn skip(&self) {
+        self.document.read.borrow_mut().insert(self.path.clone());
+    }
+
+    pub fn text(&self) -> Option<String> {
+        scalar(self.value).inspect(|_| self.skip())
+    }
+
+    /// Reads a value, if there is one. `what` completes "which is not".
+    pub fn read<T>(&self, what: &str, parse: impl FnOnce(&str) -> Option<T>) -> Result<Option<T>> {
+        let wrong = |text| anyhow!("{} is {text:?}, which is not {what}", self.path);
+        self.text().map(|text| parse(&text).ok_or_else(|| wrong(text))).transpose()
+    }
+
+    pub fn parse<T: FromStr>(&self, what: &str) -> Result<Option<T>> {
+        self.read(what, |text| text.parse().ok())
+    }
+}
