@@ -1,0 +1,49 @@
+//! Black-box tests of `upf-agent` and its XDP program.
+//!
+//! Each test starts the real binary in a lab of its own, and plays SMF, gNB and data network around it. The harness
+//! shares no code with the product. Run them with `cargo xtask test [FILTER]`, which builds the binary first.
+
+#![expect(clippy::unwrap_used, reason = "a panic is how a test's helper fails")]
+
+mod harness;
+
+mod n4 {
+    mod association;
+    mod interop;
+    mod refusals;
+    mod sessions;
+    mod supervision;
+}
+
+mod forwarding {
+    mod flips;
+    mod frames;
+    mod host;
+    mod matching;
+    mod reference;
+    mod spreading;
+}
+
+mod features {
+    mod addressing;
+    mod buffering;
+    mod ethernet;
+    mod mobility;
+    mod mtu;
+    mod networks;
+    mod qos;
+    mod rates;
+    mod roles;
+    mod usage;
+    mod usage_timers;
+}
+
+mod operating {
+    mod api;
+    mod faults;
+    mod kills;
+    mod restart;
+    mod startup;
+    mod state;
+    mod trace;
+}
