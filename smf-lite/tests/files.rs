@@ -39,7 +39,7 @@ fn every_way_of_saving_a_sheet_gives_the_same_subscriber() {
     let files: [Vec<u8>; 10] = [
         format!("\u{feff}sep=;\r\nBatch 7: IMSI and Ki list;;\r\n\r\nIMSI;Ki;OP\r\n=\"001010000000001\";{};0x{OP}\r\n;;\r\n", K.to_uppercase()).into(),
         format!("ICCID | OPc (hex) | IMSI | Key\r8901 | {OPC} | '001010000000001 | {K}").into(),
-        format!("IMSI  KI  OPC\n001010000000001  {K}  {OPC}\n").into(),
+        format!("IMSI  KI  OPC  SQN\n001010000000001  {K}  {OPC}  0.0\n").into(),
         format!("#Name,IMSI,Key,OP_Type,OP/OPc,SQN\n# a note\nue,001010000000001,{K},op,{OP},000000000000\n").into(),
         format!("\"supi\",\"k\",\"op\",\"opc\",\"note\"\n\"imsi-001010000000001\",\"{K}\",\"{OP}\",\"{OPC}\",\"a,\nb\"\n").into(),
         [b"name,imsi,k,opc\nRen\xe9,001010000000001,", K.as_bytes(), b",", OPC.as_bytes()].concat(),

@@ -95,9 +95,12 @@ fn parse_key(name: &str, text: &str) -> Result<Secret<16>, String> {
     })
 }
 
-/// Decimal, or hexadecimal after `0x`.
+/// Hexadecimal after `0x`, or decimal, also as a spreadsheet writes a whole number: `32.0` or `3.2E+01`.
 fn parse_number(text: &str) -> Option<u64> {
-    text.strip_prefix("0x").map_or_else(|| text.parse().ok(), |hex| u64::from_str_radix(hex, 16).ok())
+    // "1.000" may well be a thousand.
+    let written = || text.strip_suffix(".0").or(Some(text).filter(|text| text.contains("E+")))?.parse::<f64>().ok();
+    let whole = || written().filter(|number| *number >= 0.0 && number.fract() == 0.0).map(|number| number as u64);
+    text.strip_prefix("0x").map_or_else(|| text.parse().ok().or_else(whole), |hex| u64::from_str_radix(hex, 16).ok())
 }
 
 fn parse_list<T: PartialEq>(
