@@ -90,10 +90,10 @@ fn agent(results: &Results) -> String {
 fn summary(results: &Results) -> String {
     let slower = |case: &Case, method: fn(&Cost) -> f64| method(&case.uplink).max(method(&case.downlink));
     let lookups = |sessions| results.case(sessions, 0).map(|case| slower(case, |c| c.single_ns) / case.route_lookup_ns);
-    let growth = |to: (usize, u16), from: usize| {
-        let looped = |case| slower(case, |cost| cost.loop_ns);
-        Some(looped(results.case(to.0, to.1)?) / looped(results.case(from, 0)?))
-    };
+    let looped = |sessions| results.case(sessions, 0).map(|case| slower(case, |cost| cost.loop_ns));
+    // A shared machine changes speed between cases. The router changes with it, and like the rules it is bound by CPU.
+    let in_routers = |rules| results.case(1, rules).map(|case| slower(case, |cost| cost.loop_ns) / case.router.loop_ns);
+    let ratio = |a: Option<f64>, b: Option<f64>| Some(a? / b?);
     let at = |sessions| results.n4.iter().find(|control| control.sessions == sessions);
     let largest = results.n4.iter().max_by_key(|control| control.sessions);
     let memory =
@@ -102,8 +102,8 @@ fn summary(results: &Results) -> String {
     let at_most = [
         ("Route lookups per packet, 1 session, single runs", lookups(1), 0.53),
         ("Route lookups per packet, 100,000 sessions, single runs", lookups(100_000), 2.35),
-        ("Cost of 1,000,000 sessions over 100,000, tight loop", growth((1_000_000, 0), 100_000), 1.5),
-        ("Cost of the last of 16 SDF rules over none, tight loop", growth((1, 16), 1), 2.0),
+        ("Cost of 1,000,000 sessions over 100,000, tight loop", ratio(looped(1_000_000), looped(100_000)), 1.5),
+        ("Cost of the last of 16 SDF rules over none, each over its router", ratio(in_routers(16), in_routers(0)), 2.0),
         ("KiB per session, kernel and agent", memory, 3.0),
         ("Modification p99 at 10,000 per second, ms", p99, 1.0),
         ("Per cent of a core, idle with 1,000,000 sessions", at(1_000_000).map(|c| c.idle_cpu_percent), 3.0),
