@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::agent::{Association, Errand};
 use crate::catalog::Applications;
 use crate::clock::Millis;
-use crate::session::Session;
+use crate::session::{Session, Tunnel};
 
 /// The version of the format. Any change to [`Entry`] or to a type in it needs a new one, and a migration.
 pub const VERSION: u32 = 1;
@@ -62,6 +62,8 @@ pub(crate) enum Entry<'a> {
     Applications(Cow<'a, Applications>),
     /// Whether the path to a GTP-U peer has failed.
     Path(IpAddr, bool),
+    /// Whether an End Marker is still to be sent on a tunnel.
+    EndMarker(Tunnel, bool),
 }
 
 /// Why a journal cannot be used.
@@ -206,8 +208,10 @@ impl Journal {
     /// Whether a request can be journalled without touching the reserve.
     pub fn has_room(&mut self) -> bool {
         let needed = self.len + self.record.len() as u64 + RESERVE;
-        if self.allocated < needed && self.allocate(needed + RESERVE).is_ok() {
-            self.allocated = needed + RESERVE;
+        if self.allocated < needed {
+            // A busy journal asks in larger steps, since each takes the file system a while.
+            let mut ends = [(self.len / 16).clamp(RESERVE, 4 << 20), RESERVE].into_iter().map(|step| needed + step);
+            self.allocated = ends.find(|&end| self.allocate(end).is_ok()).unwrap_or(self.allocated);
         }
         self.allocated >= needed && !self.is_broken
     }
@@ -245,15 +249,22 @@ impl Journal {
 
     /// Whether a compaction, which would write about `live` bytes, is due and has room.
     pub fn needs_compaction(&self, live: u64) -> bool {
-        (self.is_broken || self.older != 0 || self.len > 2 * live + (4 << 20)) && self.free_space() > live + 4 * RESERVE
+        let room = self.free_space() + self.allocated.saturating_sub(self.len);
+        // On a small disk it cannot wait for as much to become needless.
+        let needless = if room < 2 * live + (4 << 20) { 64 << 10 } else { 4 << 20 };
+        (self.is_broken || self.older != 0 || self.len > 2 * live + needless) && room > live + (32 << 10)
     }
 
     /// Starts the next file. All live state is then to be appended, and `complete` called.
     pub fn rotate(&mut self) -> io::Result<()> {
         self.flush()?;
+        // This gives the reserve back, for the new file.
+        self.file.set_len(self.len)?;
+        self.allocated = self.len;
         let is_broken = self.is_broken;
         *self = Self { is_broken, ..Self::open(&self.dir, self.identity, self.number + 1, 0, self.bytes())? };
-        self.allocate(2 * RESERVE)
+        self.has_room();
+        Ok(())
     }
 
     /// Marks the newest file as complete and deletes the others, which can take a while, in the background.
@@ -292,6 +303,30 @@ mod tests {
         for cut in first..bytes.len() {
             assert_eq!((read_all(&bytes[..cut]), read(&bytes[..cut], drop)), (Ok(1), Ok((7, first))));
         }
+    }
+
+    /// Written by version 1 with every kind of entry. It must stay readable, and is never made again.
+    const VERSION_1: &[u8] = include_bytes!("../fixtures/journal-version-1");
+
+    #[test]
+    fn a_journal_of_version_1_opens_whole() {
+        let (mut entries, mut sessions) = (Vec::new(), std::collections::BTreeMap::new());
+        assert_eq!(read(VERSION_1, |entry| entries.push(entry)).unwrap().1, VERSION_1.len());
+        assert_eq!(entries.iter().map(std::mem::discriminant).collect::<std::collections::HashSet<_>>().len(), 12);
+        for entry in entries {
+            let bytes = postcard::to_stdvec(&entry).unwrap();
+            assert!(VERSION_1.windows(bytes.len()).any(|stored| stored == bytes), "{entry:?} is encoded differently");
+            if let Entry::Session(session) = entry {
+                sessions.insert(session.cp_seid, session.into_owned());
+            }
+        }
+        let session = sessions.values().next().unwrap();
+        let (rules, rare) = (session.rules(), session.rare.as_ref().unwrap());
+        assert_eq!(rules.prefixes(), ["198.19.0.2/32".parse().unwrap()]);
+        assert_eq!((session.profile.dnn.as_deref(), session.profile.slice), (Some("internet"), Some((1, Some(42)))));
+        assert_eq!((rare.inactivity, rare.reported, rare.lost.len()), (600, 1 << 9, 1));
+        assert_eq!(session.usage[0].unreported(), [30, 32]);
+        assert_eq!(session.usage[0].quota(&rules.urrs[0]), [None, None, Some(100_000 - 62)]);
     }
 
     #[test]

@@ -95,7 +95,11 @@ stage! {
             false => (cpu.row.geometry.pools[0], BUFFER_UNITS[0]),
             true => (cpu.row.geometry.pools[1], BUFFER_UNITS[1]),
         };
-                for stride in 0..STRIDES {
+                // No session may take more than half of a pool.
+        if Queue(maps::head(cpu.packet.facts.slot).ok_or(MALFORMED)?.queue.load()).depth() >= pool.words.max(1) * 32 {
+            return Err(Reason::BufferFull.into());
+        }
+        for stride in 0..STRIDES {
             if opaque((stride * STRIDE) as usize) >= pool.words as usize {
                 break;
             }

@@ -7,9 +7,9 @@ use upf_tables::records::{exception, inject};
 use upf_tables::{Address, GTPU_PORT, mapped};
 
 use crate::frame::Frame;
-use crate::headers::{C_TAG, END_MARKER, FRAGMENTED, G_PDU, IPV4, IPV6, PDU_SESSION_CONTAINER, UDP};
+use crate::headers::{C_TAG, END_MARKER, FRAGMENTED, G_PDU, IPV4, IPV6, PDU_SESSION_CONTAINER, UDP, is_routable};
 use crate::shared::opaque;
-use crate::stage::{Cpu, MALFORMED, Step, Stop, payload, stage};
+use crate::stage::{Cpu, MALFORMED, Step, Stop, instance, payload, stage};
 use crate::{lookup, maps, punt};
 
 /// The longest chain of GTP-U extension headers.
@@ -54,7 +54,7 @@ fn datagram(frame: Frame, ethertype: u32, at: u32) -> Option<Datagram> {
 }
 
 #[inline(always)]
-fn is_local(row: &Row, address: &Address) -> bool {
+pub fn is_local(row: &Row, address: &Address) -> bool {
     for index in 0..MAX_GTP_ADDRESSES {
         let local = &row.gtp_addresses[index];
         if local[0] | local[1] == 0 {
@@ -119,6 +119,18 @@ stage! {
 }
 
 stage! {
+    /// Passes a frame, unless the host would forward it only because the agent has switched forwarding on.
+    pub fn pass_to_host(frame, cpu) {
+        let (_, vlan, at) = link(frame).filter(|&(ethertype, ..)| ethertype == IPV4).ok_or(Stop::PASSED)?;
+        find_instance(frame, cpu, vlan, u32::MAX)?;
+        let (mac, ip) = (frame.front::<6>().ok_or(Stop::PASSED)?.mac(0), frame.view::<20>(at).ok_or(Stop::PASSED)?);
+        let (destination, own) = (ip.get(16), instance(&cpu.row, cpu.packet.facts.instance).mac);
+        let is_transit = mac == own && is_routable(destination) && !lookup::is_host(mapped(destination));
+        Err(if is_transit { Reason::NoSession.into() } else { Stop::PASSED })
+    }
+}
+
+stage! {
     pub fn classify_injected(frame, cpu, kind) {
         match kind as u8 {
             inject::TUNNELLED => parse_tunnel(frame, cpu),
@@ -151,7 +163,7 @@ fn plain(frame: Frame, cpu: &mut Cpu, ethertype: u32, at: u32) -> Step {
 }
 
 stage! {
-    fn parse_tunnel(frame, cpu) {
+    pub fn parse_tunnel(frame, cpu) {
         let (ethertype, _, at) = link(frame).ok_or(MALFORMED)?;
         let found = datagram(frame, ethertype, at).ok_or(MALFORMED)?;
         let header = frame.view::<16>(found.udp).ok_or(MALFORMED)?;
@@ -160,7 +172,9 @@ stage! {
             // Path management is the agent's.
             return Err(Stop::PASSED);
         }
-        let (udp_end, end) = (found.udp + header.number(4), found.udp + 16 + header.number(10));
+        // VPP's UPF writes a length that is too large. The payload's own length still shows whether it is whole.
+        let udp_end = found.udp + header.number(4);
+        let end = udp_end.min(found.udp + 16 + header.number(10));
         let (facts, notice) = (&mut cpu.packet.facts, &mut cpu.packet.record.header);
         (facts.tunnelled, facts.teid) = (1, u32::from_be(header.get(12)));
         (notice.peer, notice.local, notice.teid, notice.detail) = (found.peer, found.local, facts.teid, header.number(0));
@@ -168,7 +182,7 @@ stage! {
             facts.payload_kind = payload::END_MARKER;
         }
         facts.payload = found.udp + if flags & 7 == 0 { 16 } else { 20 };
-        if flags >> 4 != 3 || end > udp_end || udp_end > found.end || found.end > frame.len() {
+        if flags >> 4 != 3 || udp_end > found.end || found.end > frame.len() {
             return Err(MALFORMED);
         }
         if flags & 4 != 0 {

@@ -11,7 +11,7 @@ use crate::general::Entry;
 use crate::headers::is_routable;
 use crate::shared::Shared;
 use crate::stage::{Cpu, MALFORMED, NO_SLOT, Step, Stop, instance, payload, stage, way};
-use crate::{buffer, enforce, lookup, punt, rewrite, route};
+use crate::{buffer, classify, enforce, lookup, punt, rewrite, route};
 
 /// IPv6 senders need not go below this MTU (RFC 8200, 5).
 const IPV6_MINIMUM_MTU: u32 = 1280;
@@ -108,8 +108,20 @@ stage! {
             rewrite::pass_router(frame, cpu, u32::from(cpu.packet.way.hop.mtu).saturating_sub(overhead))?;
         }
         rewrite::encapsulate(frame, cpu, overhead)?;
+        if cpu.packet.way.kind == way::SOCKET && leads_here(frame, cpu).is_ok() {
+            let facts = &mut cpu.packet.facts;
+            (facts.slot, facts.payload_kind, facts.container, facts.pdcp_type, facts.released) = (NO_SLOT, payload::OPAQUE, 0, 0, 0);
+            return Err(Stop::TUNNELLED);
+        }
         let marks = mark::TUNNELLED | if is_routed { mark::ROUTED } else { 0 };
         emit(frame, cpu, marks.into(), cpu.packet.facts.len + overhead)
+    }
+}
+
+stage! {
+    /// Succeeds if the tunnel ends at this UPF, as when it is both SGW-U and PGW-U.
+    fn leads_here(_, cpu) {
+        if classify::is_local(&cpu.row, &cpu.packet.way.neighbour) { Ok(()) } else { Err(Stop::PASSED) }
     }
 }
 
@@ -210,6 +222,8 @@ stage! {
         let header = &mut cpu.packet.record.header;
         (header.flags, header.hold, header.mtu, header.peer) = (marks, way.hold as u8, way.hop.mtu, way.neighbour);
         (header.ifindex, header.routed_ifindex) = (way.hop.ifindex, way.hop.routed_ifindex);
+        let is_counted = facts.payload_kind != payload::END_MARKER;
+        (header.teid, header.detail) = (if is_counted { cpu.packet.action.counter } else { 0 }, facts.len);
         let hold = route::hold(cpu).filter(|_| marks & mark::HELD != 0);
         if let Some(hold) = hold {
             hold.waiting.fetch_add(1);

@@ -24,8 +24,8 @@ pub enum Entry {
     Agent,
 }
 
-/// Rounds of matching for one packet: two sessions, and a change of rules under each.
-const ROUNDS: u32 = 4;
+/// Rounds of matching for one packet: two gateways' sessions for each of two UEs, and changes of rules under it.
+const ROUNDS: u32 = 6;
 
 #[inline(always)]
 pub fn from_wire(frame: Frame, cpu: &mut Cpu, entry: Entry) -> u32 {
@@ -67,6 +67,8 @@ stage! {
     fn run_from_wire(frame, cpu, entry) {
         begin(cpu, entry).ifindex = frame.ifindex();
         let stop = classify::classify_frame(frame, cpu).and_then(|()| sessions(frame, cpu));
+        let is_guarded = stop == Err(Stop::PASSED) && cpu.row.settings.is_router == 0;
+        let stop = if is_guarded { classify::pass_to_host(frame, cpu) } else { stop };
         finish(frame, cpu, stop)
     }
 }
@@ -86,6 +88,10 @@ stage! {
                 Err(Stop::AGAIN) => {}
                 Err(Stop::TURNED) => {
                     let _ = punt::end_trace(frame, cpu, Stop::FORWARDED.0);
+                }
+                Err(Stop::TUNNELLED) => {
+                    let _ = punt::end_trace(frame, cpu, Stop::FORWARDED.0);
+                    classify::parse_tunnel(frame, cpu)?;
                 }
                 other => return other,
             }

@@ -139,8 +139,8 @@ stage! {
         (cpu.packet.root, cpu.packet.facts.traced) = (root.0, head.traced.load());
         let directory = Object::at(root.hot()).ok_or(MALFORMED)?.get::<Directory>(root.directory());
         let facts = &mut cpu.packet.facts;
-        if directory.ethernet != 0 && facts.tunnelled != 0 && facts.payload_kind != payload::END_MARKER {
-            facts.payload_kind = payload::ETHERNET;
+        if directory.payload != Directory::IP && facts.tunnelled != 0 && facts.payload_kind != payload::END_MARKER {
+            facts.payload_kind = if directory.payload == Directory::ETHERNET { payload::ETHERNET } else { payload::UNSTRUCTURED };
         }
         Ok(())
     }

@@ -97,8 +97,9 @@ stage! {
                 return Ok(());
             }
         }
-        if let Some(len) = fill(frame, cpu, kind, if is_error { QUOTED } else { u32::MAX }) {
-            output(&maps::NOTICES, &cpu.packet.record, len);
+        let len = fill(frame, cpu, kind, if is_error { QUOTED } else { u32::MAX });
+        if !len.is_some_and(|len| output(&maps::NOTICES, &cpu.packet.record, len)) && !is_error {
+            crate::general::count_drop(&mut cpu.row, Reason::ExceptionsFull as u32);
         }
         Ok(())
     }

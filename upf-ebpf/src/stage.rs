@@ -21,6 +21,8 @@ impl Stop {
     pub const AGAIN: Self = Self(0x200);
     /// The packet has left its sender's session and now enters its receiver's.
     pub const TURNED: Self = Self(0x201);
+    /// The packet has been put in a tunnel that ends here.
+    pub const TUNNELLED: Self = Self(0x202);
 }
 
 impl From<Reason> for Stop {
@@ -45,6 +47,7 @@ pub mod payload {
     pub const V6: u32 = 6;
     pub const ETHERNET: u32 = 1;
     pub const END_MARKER: u32 = 2;
+    pub const UNSTRUCTURED: u32 = 3;
 }
 
 /// What is known of the packet. Flags are words, which BPF handles best.

@@ -179,9 +179,10 @@ mod tests {
     fn limits_hold_from_64_kbit_to_400_gbit_whatever_the_uptime() {
         for kbps in [64, 8_000, 600_000, 1_000_001, 25_000_000, 400_000_000] {
             for start in [0, 46_116_860_000, 400 * 86_400 * 1_000_000_000] {
-                let (mut meter, gap) = (Meter::new(kbps, 1, start), 1500.0 * 8e6 / kbps as f64 / 2.5);
+                let burst_ms = if kbps < 8000 { 250 } else { 1 };
+                let (mut meter, gap) = (Meter::new(kbps, burst_ms, start), 1500.0 * 8e6 / kbps as f64 / 2.5);
                 let sent = (0..500_000).filter(|&n| passes(&mut meter, start + (f64::from(n) * gap) as u64, 1500));
-                let burst = kbps as f64 / 8.0 / 1500.0;
+                let burst = kbps as f64 * f64::from(burst_ms) / 8.0 / 1500.0;
                 let excess = sent.count() as f64 - 200_000.0 - burst;
                 assert!(excess.abs() <= 2.0, "{kbps} kbit/s from {start}: {excess} packets off");
             }

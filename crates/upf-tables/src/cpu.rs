@@ -46,8 +46,8 @@ pub struct Settings {
     pub instances: u32,
     /// CPUs that uplink is spread over.
     pub spread: u32,
-    /// Zero.
-    pub spare: u32,
+    /// Non-zero if the host is meant to forward IPv4 itself.
+    pub is_router: u32,
 }
 
 /// Bits of [`Instance::roles`].

@@ -112,8 +112,10 @@ pub struct Buffered {
     pub len: u32,
     /// The [`Injected`](crate::records::Injected) header that sends the frame through the program again.
     pub again: crate::records::Injected,
+    /// Non-zero while the agent runs the frame through the program and sends the result.
+    pub leaving: u64,
     /// Zero.
-    pub spare: [u64; 2],
+    pub spare: u64,
 }
 
 /// Units in an ordinary buffer and in one for a jumbo frame.

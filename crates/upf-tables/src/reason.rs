@@ -56,6 +56,7 @@ reasons! {
     NoHeadroom = 22, "no_headroom", "The driver left no room for the new headers";
     SendFailed = 23, "send_failed", "The kernel refused a packet that the agent sent";
     EndMarker = 24, "end_marker", "An End Marker reached the end of its tunnel";
-    Unsettled = 25, "unsettled", "The session's rules changed several times during one packet";
+    Unsettled = 25, "unsettled", "The rules kept changing under the packet, or its tunnels lead round in this UPF";
     WrongLink = 26, "wrong_link", "A G-PDU came from a data network";
+    NoSession = 27, "no_session", "Neither a UE nor this host has the destination, and the host is no router";
 }

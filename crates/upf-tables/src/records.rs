@@ -98,9 +98,9 @@ pub struct Exception {
     pub routed_ifindex: u32,
     /// The session's slot.
     pub slot: u32,
-    /// A TEID, in host order.
+    /// A TEID, in host order. Of a frame to send: the counter that has counted it.
     pub teid: u32,
-    /// The outer type of service, a sender's UDP port, or the PDR that matched.
+    /// The outer type of service, a sender's UDP port, the PDR that matched, or the bytes that were counted.
     pub detail: u32,
     /// Of a trace: the [`outcome`] or the reason for the drop.
     pub outcome: u32,

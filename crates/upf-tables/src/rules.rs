@@ -67,12 +67,21 @@ pub struct Directory {
     pub cold: Ref,
     /// Units in the cold image.
     pub cold_units: u16,
-    /// Non-zero if the session carries Ethernet frames.
-    pub ethernet: u16,
+    /// What the session carries: [`Directory::IP`], [`Directory::ETHERNET`] or [`Directory::UNSTRUCTURED`].
+    pub payload: u16,
     /// Offset of each [`list`] in the cold image, plus one; zero for an empty list.
     pub lists: [u16; 8],
     /// Zero.
     pub spare: u64,
+}
+
+impl Directory {
+    /// IP packets, or whatever does not look like one.
+    pub const IP: u16 = 0;
+    /// Ethernet frames.
+    pub const ETHERNET: u16 = 1;
+    /// Bytes that must not be taken for IP.
+    pub const UNSTRUCTURED: u16 = 2;
 }
 
 /// The small fields of a packet. Above the 32 bits of its ports, they make the word that a [`Filter`] looks at.

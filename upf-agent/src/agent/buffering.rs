@@ -10,6 +10,7 @@ use pfcp::{
 use upf_tables::records::{Event, outcome};
 
 use super::Agent;
+use super::exceptions::peek_record;
 use super::install::Before;
 use crate::clock::Millis;
 use crate::session::{Notification, Rules, Session, is_downlink};
@@ -138,8 +139,9 @@ impl Agent {
                 if self.datapath.replay(place) == Some(outcome::KEPT) {
                     kept.insert(place);
                 } else {
+                    peek_record(&mut self.rings.replies).into_iter().for_each(|reply| self.handle_exception(reply));
                     self.datapath.unlink(slot, place, places.get(index + 1).copied());
-                    self.send_replies();
+                    self.rings.replies.next();
                     released += 1;
                 }
             }

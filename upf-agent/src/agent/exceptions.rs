@@ -2,6 +2,7 @@
 //!
 //! No rule is evaluated here. A user's packet goes back through the program, and the agent only sends the result.
 
+use std::mem::ManuallyDrop;
 use std::net::{IpAddr, SocketAddr};
 
 use aya::maps::{MapData, RingBuf};
@@ -12,7 +13,6 @@ use upf_tables::{GTPU_PORT, MAX_FRAME, Plain};
 
 use super::{Agent, BUDGET};
 use crate::clock::Millis;
-use crate::datapath::Rings;
 use crate::net::{Batch, Outgoing, gtpu, ip_address, packet};
 
 /// The most sessions that one broadcast frame is copied to.
@@ -35,9 +35,17 @@ impl Allowance {
     }
 }
 
+fn copy(record: &[u8]) -> Option<Outgoing> {
+    Exception::split(record).map(|(header, frame)| Outgoing { header, frame: frame.to_vec() })
+}
+
+/// The next record, which stays in its ring until it has been dealt with, in case the agent dies first.
+pub fn peek_record(ring: &mut RingBuf<MapData>) -> Option<Outgoing> {
+    copy(&ManuallyDrop::new(ring.next()?))
+}
+
 pub fn next_record(ring: &mut RingBuf<MapData>) -> Option<Outgoing> {
-    let record = ring.next()?;
-    Exception::split(&record).map(|(header, frame)| Outgoing { header, frame: frame.to_vec() })
+    copy(&ring.next()?)
 }
 
 impl Agent {
@@ -50,13 +58,14 @@ impl Agent {
             let Some(event) = self.next_event() else { break };
             if event.kind == event::DOWNLINK_DATA { self.downlink_data(event) } else { self.attend(event.slot) }
         }
-        let rings: [fn(&mut Rings) -> &mut RingBuf<MapData>; 2] =
-            [|rings| &mut rings.frames, |rings| &mut rings.notices];
-        for ring in rings {
-            for _ in 0..BUDGET {
-                let Some(record) = next_record(ring(&mut self.rings)) else { break };
-                self.handle_exception(record);
-            }
+        for _ in 0..BUDGET {
+            let Some(record) = peek_record(&mut self.rings.frames) else { break };
+            self.handle_exception(record);
+            self.rings.frames.next();
+        }
+        for _ in 0..BUDGET {
+            let Some(record) = next_record(&mut self.rings.notices) else { break };
+            self.handle_exception(record);
         }
     }
 
@@ -75,7 +84,7 @@ impl Agent {
         self.send_replies();
     }
 
-    fn handle_exception(&mut self, record: Outgoing) {
+    pub(super) fn handle_exception(&mut self, record: Outgoing) {
         let Outgoing { header, frame } = &record;
         let (peer, payload) = (ip_address(header.peer), frame.get(header.payload.into()..).unwrap_or_default());
         let is_error = header.kind >= exception::TOO_BIG;
@@ -131,6 +140,7 @@ impl Agent {
         if std::mem::take(&mut self.neighbours.has_changed) {
             self.datapath.rows.forget_hops();
         }
+        let mut unsent = Vec::new();
         let ready = self.neighbours.ready.drain(..).map(|outgoing| (outgoing, true));
         for (Outgoing { header, frame }, is_ready) in
             ready.chain(self.neighbours.failed.drain(..).map(|it| (it, false)))
@@ -149,11 +159,13 @@ impl Agent {
             };
             if let Err(reason) = sent {
                 self.datapath.note_drop(header.slot, reason);
+                unsent.push(header);
             }
             if header.flags & mark::HELD != 0 {
                 self.datapath.leave_hold(header.hold);
             }
         }
+        unsent.into_iter().for_each(|header| self.refund(header.slot, header.teid, header.detail));
     }
 
     /// Sends a finished G-PDU through the host, since it leaves by a link that the program is not on.

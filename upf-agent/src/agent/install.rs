@@ -436,6 +436,7 @@ impl Agent {
     pub(super) fn reclaim(&mut self, budget: usize) {
         for tunnel in self.datapath.reclaim(budget) {
             self.send_gtp(&crate::net::gtpu::end_marker(tunnel.teid), tunnel.peer, tunnel.instance, 0);
+            self.journal.append(&Entry::EndMarker(tunnel, false));
         }
     }
 }

@@ -200,7 +200,7 @@ impl Agent {
         self.watch_paths();
         if self.next_tick <= self.now {
             self.next_tick = self.now + TICK;
-            self.responses.expire(Instant::now());
+            self.change_responses(0, |responses| responses.expire(Instant::now()));
             self.neighbours.expire(self.now);
             self.expire_trace();
             self.consider_compaction();

@@ -69,6 +69,11 @@ impl Agent {
                 self.metrics.discarded("not_allowed");
                 continue;
             }
+            if self.plan.barred_from_n4.contains(&datagram.ifindex) {
+                warn_limited!("ignoring PFCP from {}, which came from a data network", datagram.from);
+                self.metrics.discarded("not_allowed");
+                continue;
+            }
             let mut frames = pfcp::frames(datagram.data).peekable();
             if frames.peek().is_none() {
                 self.metrics.discarded("malformed");
@@ -104,9 +109,11 @@ impl Agent {
         else {
             return self.metrics.discarded("malformed");
         };
-        // A rejection changed nothing, so its request may as well be judged again.
+        if kind != MessageType::HeartbeatRequest {
+            self.change_responses(1, |responses| responses.insert(arrived, key, encoded));
+        }
+        // A rejection changed nothing, so a successor may as well judge its request again.
         if body.cause().is_some_and(Cause::is_accepted) {
-            self.responses.insert(arrived, key, encoded);
             let RequestKey { peer, sequence, digest } = key;
             self.journal.append(&Entry::Response { peer, sequence, digest, at: self.now, bytes: encoded });
         }

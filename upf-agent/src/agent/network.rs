@@ -9,7 +9,7 @@ use upf_tables::cpu::N3;
 use super::Agent;
 use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::net::{Plan, Topology, Udp, host_stack};
+use crate::net::{Plan, Topology, Udp, forwarding, host_stack};
 use crate::session::Session;
 
 /// Binds a UDP socket, or says in one line why not and what to do.
@@ -52,11 +52,11 @@ pub fn bind_gtp(sockets: &mut Vec<Udp>, plan: &Plan) -> anyhow::Result<()> {
 impl Agent {
     /// Gives the program the plan, and attaches it.
     pub(super) fn apply_plan(&mut self, topology: &Topology) -> anyhow::Result<()> {
-        self.plan.enable_forwarding();
         let known = self.datapath.index.set_host_addresses(topology.local.iter().copied());
         self.datapath.rows.configure(&self.plan.network);
         self.neighbours.follow(self.plan.network.instances.iter().map(|instance| instance.routed_ifindex).collect());
         self.datapath.links.sync(&self.plan.attach)?;
+        forwarding::enable(&self.config.state_dir, &self.plan.routed);
         known.map_err(|_| anyhow!("the host has more addresses than the table of prefixes has room for"))
     }
 

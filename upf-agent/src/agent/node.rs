@@ -85,16 +85,15 @@ fn alternatives(node_id: &NodeId, listed: &[NodeAddress]) -> Vec<IpAddr> {
     own.into_iter().chain(listed).take(MAX_ALTERNATIVE_ADDRESSES).collect()
 }
 
-impl Agent {
-    /// What `docs/conformance.md` lists as supported.
-    pub(super) fn features(&self) -> UpFunctionFeatures {
-        use UpFunctionFeatures as F;
-        let buffering = F::DDND | F::DLBD | F::UDBC;
-        let usage = F::QUOAC | F::MNOP | F::VTIME | F::NORP;
-        let addresses = F::FTUP | F::FRRT | F::IP6PL | if self.catalog.has_pools() { F::UEIP } else { F::empty() };
-        buffering | usage | addresses | F::PFDM | F::EMPU
-    }
+fn features(has_pools: bool) -> UpFunctionFeatures {
+    use UpFunctionFeatures as F;
+    let buffering = F::DDND | F::DLBD | F::UDBC;
+    let usage = F::QUOAC | F::MNOP | F::VTIME | F::NORP;
+    let addresses = F::FTUP | F::FRRT | F::IP6PL | if has_pools { F::UEIP } else { F::empty() };
+    buffering | usage | addresses | F::PFDM | F::EMPU
+}
 
+impl Agent {
     /// The association of a node, if the request comes from it.
     pub(super) fn association_of(&self, node_id: &NodeId, from: SocketAddr) -> Result<&Association, Refusal> {
         let name = name(node_id);
@@ -161,7 +160,7 @@ impl Agent {
             node_id: self.node_id.clone(),
             cause: Cause::Accepted,
             recovery_time_stamp: self.recovery,
-            up_function_features: Some(self.features()),
+            up_function_features: Some(features(self.catalog.has_pools())),
             flags: kept.and(request.session_retention.as_ref()).map(|_| AsRspFlags::PSREI),
             ..Default::default()
         };
@@ -204,7 +203,7 @@ impl Agent {
         }
         self.requests.cancel_where(|pending| pending.token.association == id);
         self.parked.retain(|_, pending| pending.token.association != id);
-        self.responses.forget_peer(association.address.ip());
+        self.change_responses(0, |responses| responses.forget_peer(association.address.ip()));
         self.journal.append(&Entry::AssociationGone(id));
     }
 
@@ -327,5 +326,21 @@ impl Agent {
         }
         self.journal.append(&Entry::Applications(Cow::Borrowed(&self.catalog.provisioned)));
         Ok(self.acceptance(MessageType::PfdManagementRequest))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_every_feature_as_it_is_advertised() {
+        let manual = include_str!("../../../docs/conformance.md");
+        for (name, feature) in UpFunctionFeatures::all().iter_names() {
+            let row = manual.lines().find(|line| line.starts_with('|') && line.contains(&format!("`{name}`")));
+            let state = row.unwrap_or_else(|| panic!("{name} is not listed")).split('|').nth(2).unwrap().trim();
+            assert_eq!(features(true).contains(feature), state.starts_with("supported"), "{name}");
+            assert_eq!(features(false).contains(feature), state == "supported", "{name}");
+        }
     }
 }

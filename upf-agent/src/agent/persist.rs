@@ -1,7 +1,10 @@
 //! Writes the journal, and keeps it from growing.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::time::Instant;
+
+use pfcp::reliable::ResponseCache;
 
 use super::n4::{Purpose, journalled};
 use super::{Agent, BUDGET};
@@ -16,6 +19,8 @@ const RESPONSE_BYTES: u64 = 120;
 pub struct Compaction {
     /// The next slot to copy into the new file.
     cursor: Option<u32>,
+    /// The cached responses that are older than the new file and not yet copied, as positions in the cache.
+    responses: Range<usize>,
     /// The size of a session's entry, averaged over recent ones, in 256ths of a byte.
     entry_size: u64,
 }
@@ -47,24 +52,27 @@ impl Agent {
         written.is_ok()
     }
 
-    /// Appends everything but the sessions.
+    /// Appends everything but the sessions and the responses.
     pub(super) fn journal_node(&mut self) {
-        let (journal, now) = (&mut self.journal, Instant::now());
+        let journal = &mut self.journal;
         journal.append(&Entry::Started(self.recovery.0));
         journal.append(&Entry::Applications(Cow::Borrowed(&self.catalog.provisioned)));
         let associations = self.associations.values().map(|it| Entry::Association(Cow::Borrowed(it)));
         let requests =
             self.requests.iter().chain(self.parked.values()).filter(|it| it.token.purpose != Purpose::Heartbeat);
-        let responses = self.responses.iter().map(|(key, stored, bytes)| {
-            let at = self.now.saturating_sub(now.duration_since(stored).as_millis() as Millis);
-            Entry::Response { peer: key.peer, sequence: key.sequence, digest: key.digest, at, bytes }
-        });
         let paths = self.paths.failed().map(|address| Entry::Path(address, true));
-        associations
-            .chain(requests.map(journalled))
-            .chain(responses)
-            .chain(paths)
-            .for_each(|entry| _ = journal.append(&entry));
+        associations.chain(requests.map(journalled)).chain(paths).for_each(|entry| _ = journal.append(&entry));
+    }
+
+    /// Changes the cache of responses, and keeps a compaction's place in it. `added` responses go to its end.
+    pub(super) fn change_responses(&mut self, added: usize, change: impl FnOnce(&mut ResponseCache)) {
+        let before = self.responses.len();
+        change(&mut self.responses);
+        if !self.compaction.responses.is_empty() {
+            let Range { start, end } = self.compaction.responses;
+            self.compaction.responses =
+                start.saturating_sub((before + added).saturating_sub(self.responses.len()))..end;
+        }
     }
 
     pub(super) fn consider_compaction(&mut self) {
@@ -77,17 +85,36 @@ impl Agent {
         match self.journal.rotate() {
             Ok(()) => {
                 self.journal_node();
-                self.compaction.cursor = Some(0);
+                (self.compaction.cursor, self.compaction.responses) = (Some(0), 0..self.responses.len());
             }
             Err(error) => warn_limited!("cannot start a new journal file: {error}"),
         }
     }
 
-    /// Copies a few more sessions. There are more of them than one turn can bring requests, so it always ends.
+    fn copy_responses(&mut self) {
+        let (left, now) = (&mut self.compaction.responses, Instant::now());
+        let count = left.len().min(8 * BUDGET);
+        for (key, stored, bytes) in self.responses.iter().skip(left.start).take(count) {
+            let at = self.now.saturating_sub(now.duration_since(stored).as_millis() as Millis);
+            self.journal.append(&Entry::Response {
+                peer: key.peer,
+                sequence: key.sequence,
+                digest: key.digest,
+                at,
+                bytes,
+            });
+        }
+        left.start += count;
+    }
+
+    /// Copies a few more responses or sessions into the new file.
     pub(super) fn compact(&mut self) {
         let Some(first) = self.compaction.cursor else { return };
+        if !self.compaction.responses.is_empty() {
+            return self.copy_responses();
+        }
         let (mut slot, mut copied) = (first, 0);
-        while copied < 4 * BUDGET && slot - first < 16_384 {
+        while copied < BUDGET && slot - first < 4096 {
             if let Some(session) = self.sessions.get(slot) {
                 let size = self.journal.append(&Entry::Session(Cow::Borrowed(session)));
                 self.compaction.note_entry(size);

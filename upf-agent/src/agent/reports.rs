@@ -5,6 +5,8 @@ use pfcp::{
     UsageReportTrigger as Trigger,
 };
 
+use upf_tables::heap::Ref;
+
 use super::Agent;
 use super::n4::{Errand, Purpose};
 use super::sessions::slot_of;
@@ -47,6 +49,21 @@ impl Agent {
                 rare.quiet_since = rare.quiet_since.max(Some(last));
             }
         }
+    }
+
+    /// Takes a packet of `len` bytes, which the counter at `cell` counted but the agent could not send, off the usage.
+    pub(super) fn refund(&mut self, slot: u32, cell: Ref, len: u32) {
+        let Some(mut session) = self.sessions.take(slot) else { return };
+        if let Some(&Tap { urrs: fed, downlink, .. }) =
+            session.taps.iter().find(|tap| tap.cell == cell && tap.urrs != 0)
+        {
+            let urrs = Rules::decode_urrs(&session.rules);
+            self.harvest(&mut session, &urrs, |_| false);
+            let fed = session.usage.iter_mut().enumerate().filter(|(index, _)| fed >> index & 1 != 0);
+            fed.for_each(|(_, usage)| usage.refund(downlink, len.into()));
+            urrs.iter().enumerate().for_each(|(index, urr)| self.sync_quota(&session, index, urr));
+        }
+        self.sessions.put(session);
     }
 
     /// Adds the reports of the URRs that have a trigger, and of those that are linked to them.

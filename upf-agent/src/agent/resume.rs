@@ -13,12 +13,13 @@ use tracing::warn;
 use upf_tables::heap::{Head, Meta, SLOT_UNITS};
 use upf_tables::rules::Root;
 
+use super::exceptions::peek_record;
 use super::{Agent, Association, Errand};
 use crate::catalog::Applications;
 use crate::clock::{self, Millis};
 use crate::datapath::{self, Extent, Key, Retired, field};
 use crate::journal::{self, Entry};
-use crate::session::Session;
+use crate::session::{Session, Tunnel};
 
 /// What the journal says, and the tables that it belongs to.
 pub struct Inherited {
@@ -32,6 +33,7 @@ pub struct Inherited {
     requests: HashMap<u32, (SocketAddr, Errand, Vec<u8>)>,
     applications: Applications,
     failed_paths: BTreeSet<IpAddr>,
+    end_markers: BTreeSet<Tunnel>,
     /// No file from before the last complete one is missing.
     is_whole: bool,
     is_sound: bool,
@@ -67,6 +69,8 @@ impl Inherited {
             }
             Entry::Settled(sequence) => _ = self.requests.remove(&sequence),
             Entry::Applications(applications) => self.applications = applications.into_owned(),
+            Entry::EndMarker(tunnel, true) => _ = self.end_markers.insert(tunnel),
+            Entry::EndMarker(tunnel, false) => _ = self.end_markers.remove(&tunnel),
             Entry::Path(address, true) => _ = self.failed_paths.insert(address),
             Entry::Path(address, false) => _ = self.failed_paths.remove(&address),
         }
@@ -91,6 +95,7 @@ pub fn inherit(state_dir: &Path, pin_dir: &Path) -> anyhow::Result<Option<Inheri
         requests: HashMap::new(),
         applications: Applications::new(),
         failed_paths: BTreeSet::new(),
+        end_markers: BTreeSet::new(),
         is_whole: false,
         is_sound: true,
     };
@@ -134,7 +139,7 @@ impl Agent {
             }
         }
         let slots = self.take_stock();
-        self.datapath.mend_queues();
+        self.datapath.mend_queues(peek_record(&mut self.rings.replies).is_some());
         self.send_replies();
 
         // Signals that still wait are better than what `adopt` can guess; alarms are covered by its own look.
@@ -148,6 +153,7 @@ impl Agent {
         self.datapath.index.retain(&owned);
         changed.into_iter().for_each(|slot| self.restore(slot, true));
         state.failed_paths.into_iter().for_each(|address| self.paths.restore_failure(address));
+        state.end_markers.into_iter().for_each(|tunnel| self.datapath.retire(Retired::EndMarker(tunnel)));
         self.unchecked = Some(0);
     }
 

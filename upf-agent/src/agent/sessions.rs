@@ -297,7 +297,10 @@ impl Agent {
         let mut left: Vec<_> = left.filter(|tunnel| !new.tunnels(&self.catalog).contains(tunnel)).collect();
         left.sort_unstable();
         left.dedup();
-        left.into_iter().for_each(|tunnel| self.datapath.retire(Retired::EndMarker(tunnel)));
+        for tunnel in left {
+            self.journal.append(&Entry::EndMarker(tunnel, true));
+            self.datapath.retire(Retired::EndMarker(tunnel));
+        }
     }
 
     pub(super) fn delete(&mut self, seid: Seid, from: SocketAddr) -> Answer {

@@ -204,6 +204,7 @@ fn doctor(config: Config, json: bool) -> anyhow::Result<ExitCode> {
 fn detach(config: &Config) -> anyhow::Result<bool> {
     let dirs = [&config.state_dir, &config.pin_dir].into_iter().filter(|dir| dir.exists());
     let _locks = dirs.map(|dir| agent::lock(dir)).collect::<Result<Vec<_>, _>>()?;
+    net::forwarding::restore(&config.state_dir);
     let had_tables = datapath::detach(&config.pin_dir)?;
     let files = journal::files(&config.state_dir).unwrap_or_default();
     for (_, path) in &files {

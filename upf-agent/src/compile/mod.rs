@@ -8,7 +8,9 @@ use std::cmp::Reverse;
 use pfcp::{Cause, CreatePdr, FailedRuleId};
 use upf_tables::Plain;
 use upf_tables::heap::{Ref, UNIT};
-use upf_tables::rules::{Action, Extra, Filter, MAX_ACTIONS, MAX_IMAGE, MAX_RULES, RANGED, Rule, WideRule, kind, list};
+use upf_tables::rules::{
+    Action, Directory, Extra, Filter, MAX_ACTIONS, MAX_IMAGE, MAX_RULES, RANGED, Rule, WideRule, kind, list,
+};
 
 use crate::catalog::Catalog;
 use crate::config::PredefinedRule;
@@ -136,7 +138,12 @@ pub fn compile(source: &Source<'_>, cells: &mut impl Cells) -> Result<Images, Re
             lists.wide[list::MARKERS].insert(0, pattern::anything(index as u8));
         }
     }
-    let images = Images { ethernet: is_ethernet, ..lay_out(steps, lists) };
+    let payload = match source.profile.is(pfcp::PdnType::NonIp) {
+        _ if is_ethernet => Directory::ETHERNET,
+        true => Directory::UNSTRUCTURED,
+        false => Directory::IP,
+    };
+    let images = Images { payload, ..lay_out(steps, lists) };
     match variants.last().filter(|_| images.cold.len() > MAX_IMAGE * UNIT) {
         Some(last) => Err(last.refuse("the session's IPv6 and Ethernet filters and its actions exceed 32 KiB")),
         None => Ok(images),

@@ -46,7 +46,8 @@ pub struct Images {
     /// Offsets of the IPv4 lists for plain and for tunnelled packets.
     pub v4_lists: [u16; 2],
     pub wide_lists: [u16; 8],
-    pub ethernet: bool,
+    /// As in the [`Directory`].
+    pub payload: u16,
 }
 
 impl Images {
@@ -56,7 +57,7 @@ impl Images {
 
     fn directory(&self, cold: Ref) -> Directory {
         let cold_units = (self.cold.len() / UNIT) as u16;
-        Directory { cold, cold_units, ethernet: self.ethernet.into(), lists: self.wide_lists, spare: 0 }
+        Directory { cold, cold_units, payload: self.payload, lists: self.wide_lists, spare: 0 }
     }
 
     fn root(&self, hot: Ref) -> Root {

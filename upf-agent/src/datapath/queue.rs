@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use upf_tables::MAX_FRAME;
 use upf_tables::heap::{BUFFER_UNITS, Buffered, HOLDS, Head, Hold, Queue, Ref, SLOT_UNITS};
 use upf_tables::reason::Reason;
+use upf_tables::records::outcome;
 
 use super::{Datapath, field};
 
@@ -40,7 +41,10 @@ impl Datapath {
     pub fn replay(&mut self, place: Ref) -> Option<u32> {
         let header: Buffered = self.heap.read_at(place, 0);
         let frame = self.heap.bytes_at(place, size_of::<Buffered>(), (header.len as usize).min(MAX_FRAME));
-        self.inject(header.again, &[&frame])
+        field!(self.heap, place, Buffered.leaving: u64).store(1, SeqCst);
+        let outcome = self.inject(header.again, &[&frame]);
+        field!(self.heap, place, Buffered.leaving: u64).store((outcome != Some(outcome::KEPT)).into(), SeqCst);
+        outcome
     }
 
     /// Takes a buffer out of its queue and frees it. `newer` is the one after it, if that is known.
@@ -101,7 +105,8 @@ impl Datapath {
     }
 
     /// Mends what an agent that died in the middle of a release left: buffers in no queue, and depths one too high.
-    pub fn mend_queues(&self) {
+    /// If it `left_a_reply`, the packet that was leaving has been counted, and must not go through the program again.
+    pub fn mend_queues(&self, left_a_reply: bool) {
         let bits = |(first, units, taken): (Ref, u32, u64)| {
             (0..64).filter(move |bit| taken >> bit & 1 != 0).map(move |bit| first + bit * units)
         };
@@ -113,6 +118,10 @@ impl Datapath {
             let found = self.chain(queue.top()).inspect(|place| _ = orphans.remove(place)).count() as u32;
             if found < queue.depth() {
                 self.queue_word(slot).fetch_sub(u64::from(queue.depth() - found) * Queue::ONE, SeqCst);
+            }
+            let is_leaving = |&place: &Ref| field!(self.heap, place, Buffered.leaving: u64).swap(0, SeqCst) != 0;
+            if let Some(place) = self.chain(queue.top()).find(is_leaving).filter(|_| left_a_reply) {
+                self.unlink(slot, place, None);
             }
         }
         orphans.into_iter().for_each(|place| self.free_buffer(place));

@@ -24,7 +24,8 @@ pub struct Message<'a> {
 
 pub fn parse(datagram: &[u8]) -> Option<Message<'_>> {
     let (&[flags, kind, high, low, ..], rest) = datagram.split_first_chunk::<8>()?;
-    let mut body = rest.get(..u16::from_be_bytes([high, low]).into()).filter(|_| flags >> 4 == 3)?;
+    // VPP's UPF writes a length that is too large.
+    let mut body = rest.get(..rest.len().min(u16::from_be_bytes([high, low]).into())).filter(|_| flags >> 4 == 3)?;
     let mut sequence = 0;
     if flags & 7 != 0 {
         let (&[high, low, _, next], rest) = body.split_first_chunk()?;

@@ -1,5 +1,6 @@
 //! The host's network: sockets, netlink, and the packets that the agent builds itself.
 
+pub mod forwarding;
 pub mod gtpu;
 pub mod host_stack;
 mod neighbours;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use std::{fs, io, thread};
+use std::{io, thread};
 
 use anyhow::{Context, bail, ensure};
 use aya::util::KernelVersion;
@@ -51,7 +51,10 @@ pub struct Plan {
     pub gtp_addresses: Vec<IpAddr>,
     /// By instance: an IPv4 and an IPv6 address of its interface.
     pub sources: Vec<[Option<IpAddr>; 2]>,
-    routed: Vec<String>,
+    /// Links to data networks, from which PFCP can only be forged because N4 is on another link.
+    pub barred_from_n4: Vec<u32>,
+    /// The interfaces on which the program looks routes up.
+    pub routed: Vec<String>,
 }
 
 fn link(message: LinkMessage) -> Link {
@@ -159,6 +162,8 @@ impl Topology {
             libc::RTNLGRP_IPV4_IFADDR,
             libc::RTNLGRP_IPV4_ROUTE,
             libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV4_NETCONF,
+            libc::RTNLGRP_IPV6_NETCONF,
             libc::RTNLGRP_IPV6_IFADDR,
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV6_RULE,
@@ -258,8 +263,16 @@ impl Topology {
             hz: Jiffies::per_second(),
             instances: instances.len() as u32,
             spread: config.gtpu.spread_cpus.len() as u32,
-            spare: 0,
+            is_router: super::forwarding::is_router().into(),
         };
+        let has_n4 =
+            |link: &&Link| link.mac.is_some() && config.n4.is_some_and(|n4| link.addresses.contains(&n4.0.ip()));
+        let n4_link = self.links.iter().find(has_n4).map(|link| link.ifindex);
+        let is_barred = |&ifindex: &u32| {
+            n4_link.is_some_and(|n4| n4 != ifindex)
+                && instances.iter().all(|it| it.routed_ifindex != ifindex || it.roles & role::GTP == 0)
+        };
+        let barred_from_n4 = instances.iter().map(|instance| instance.routed_ifindex).filter(is_barred).collect();
         let network = Network {
             settings,
             instances,
@@ -267,21 +280,6 @@ impl Topology {
             workers: config.gtpu.spread_cpus.clone(),
             longest_routes: self.longest_routes.clone(),
         };
-        Ok(Plan { network, attach, gtp_addresses, sources, routed })
-    }
-}
-
-impl Plan {
-    /// The kernel answers the program's route lookups only on interfaces that forward.
-    pub fn enable_forwarding(&self) {
-        for (name, family) in self.routed.iter().flat_map(|name| [(name, "ipv4"), (name, "ipv6")]) {
-            let path = format!("/proc/sys/net/{family}/conf/{name}/forwarding");
-            if fs::read_to_string(&path).is_ok_and(|value| value.trim() == "0") {
-                match fs::write(&path, "1") {
-                    Ok(()) => tracing::info!("switched on {family} forwarding on {name}"),
-                    Err(error) => warn_limited!("{family} forwarding is off on {name} ({error}): write 1 to {path}"),
-                }
-            }
-        }
+        Ok(Plan { network, attach, gtp_addresses, sources, barred_from_n4, routed })
     }
 }

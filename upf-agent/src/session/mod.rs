@@ -23,7 +23,7 @@ use crate::clock::Millis;
 use crate::datapath::Key;
 
 /// A GTP-U tunnel that a FAR sends into.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Tunnel {
     pub peer: IpAddr,
     pub teid: u32,

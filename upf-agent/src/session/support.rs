@@ -123,6 +123,9 @@ fn check_far(far: &CreateFar) -> Result<(), Refusal> {
         _ => {}
     }
     if far.apply_action.contains(ApplyAction::DUPL) {
+        if !main.intersects(ApplyAction::FORW | ApplyAction::BUFF) {
+            return refuse("what it drops cannot be duplicated", ie_type::APPLY_ACTION);
+        }
         let copies = &far.duplicating_parameters;
         if copies.is_empty() {
             return missing("it duplicates to nowhere", ie_type::DUPLICATING_PARAMETERS);

@@ -306,6 +306,17 @@ impl Usage {
         }
     }
 
+    /// Takes back one packet, unless it has been reported.
+    pub fn refund(&mut self, downlink: bool, bytes: u64) {
+        let (side, measured) = (usize::from(downlink), &mut self.measured);
+        if measured.packets[side] != 0 && measured.bytes[side] >= bytes {
+            measured.packets[side] -= 1;
+            measured.bytes[side] -= bytes;
+            let limits = self.watch.iter_mut().flat_map(|watch| [&mut watch.threshold, &mut watch.quota]);
+            limits.for_each(|used| used.bytes[side] = used.bytes[side].saturating_sub(bytes));
+        }
+    }
+
     /// Moves on to `now`, and returns the triggers that fire. Call it after `credit`, and `report` if there are any.
     pub fn advance(&mut self, urr: &CreateUrr, now: Millis) -> Trigger {
         let (is_active, wanted, mut fired) = (self.is_active(urr), urr.reporting_triggers, Trigger::empty());
