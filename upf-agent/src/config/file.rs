@@ -21,6 +21,8 @@ pub fn decode_text(bytes: &[u8]) -> anyhow::Result<String> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
     let (text, _) = encoding.decode_without_bom_handling(&bytes[mark..]);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    // What is pasted from a web page has no-break spaces.
+    let text = text.replace('\u{a0}', " ");
     // A comment may be in any code page.
     let is_garbled = |line: &str| line.split('#').next().is_some_and(|code| code.contains(['\u{fffd}', '\0']));
     if let Some(index) = text.lines().position(is_garbled) {
