@@ -221,17 +221,31 @@ fn nothing_overtakes_a_buffered_packet_while_new_ones_keep_arriving() {
 
 #[test]
 fn one_flooded_ue_cannot_take_the_pool_and_the_pool_is_bounded_and_reused() {
-    let bed = Bed::configured("[buffer]\npackets = 64\npackets_per_session = 40");
-    let sessions = [UE, Ue(2)].map(|ue| idle(&bed, ue, [Ie::u8(ie::SUGGESTED_PACKET_COUNT, 255)]));
+    let bed = Bed::configured("[buffer]\npackets = 64\npackets_per_session = 24");
+    let sessions = [UE, Ue(2), Ue(3)].map(|ue| idle(&bed, ue, [Ie::u8(ie::SUGGESTED_PACKET_COUNT, 255)]));
     for round in 1..=3 {
         sessions.iter().for_each(|session| bed.dn.send_numbered(session.ue, 0..100));
-        eventually("the flood to be counted", || bed.agent.metric(DROPS, &[]) == round * 136);
-        assert_eq!((bed.agent.drops("buffer_full"), bed.agent.drops("pool_full")), (round * 60, round * 76));
+        eventually("the flood to be counted", || bed.agent.metric(DROPS, &[]) == round * 236);
+        assert_eq!((bed.agent.drops("buffer_full"), bed.agent.drops("pool_full")), (round * 152, round * 84));
         assert_eq!(bed.agent.status("buffered_packets"), 64);
-        for (session, kept) in sessions.iter().zip([40, 24]) {
+        for (session, kept) in sessions.iter().zip([24, 24, 16]) {
             wake(&bed, session);
             assert_eq!(numbers(&bed.gnb.take(kept as usize)), Vec::from_iter(0..kept));
             bed.smf.modify(session, [go_idle()]);
         }
     }
+}
+
+#[test]
+fn one_flooded_ue_cannot_take_the_pool_for_jumbo_frames() {
+    let net = Net::new();
+    net.set_mtu("n3", 9100);
+    net.set_mtu("n6", 9000);
+    let bed = Bed::on(net, "");
+    let [_flooded, other] = [UE, Ue(2)].map(|ue| idle(&bed, ue, []));
+    (0..600).for_each(|_| bed.dn.send(&UE.down_sized(3000)));
+    bed.dn.send(&Ue(2).down_sized(3000));
+    bed.smf.reports();
+    wake(&bed, &other);
+    assert_eq!(bed.gnb.next().packet(), Ue(2).down_sized(3000).after_hop());
 }

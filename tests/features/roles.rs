@@ -202,3 +202,42 @@ fn predefined_rules_and_applications_come_from_the_configuration() {
     );
     assert_eq!([25, 5060].map(|port| bed.assert_downlink(&from(port)).qfi().unwrap()), [DEFAULT_QFI, 1]);
 }
+
+#[test]
+fn a_far_that_drops_and_duplicates_still_sends_the_copy_or_is_refused() {
+    let bed = Bed::new();
+    let collector = Gnb::new(&bed.net.ran, GNB2);
+    let copy = Ie::group(ie::DUPLICATING, [Ie::u8(ie::DESTINATION_INTERFACE, 4), tunnel(0xd2, GNB2)]);
+    let cause = bed.smf.try_establish(Rules::bearer(UE).replace(far(2, DROP | DUPLICATE).with(copy))).cause();
+    bed.dn.send(&UE.down(b"down"));
+    assert!(cause == RULE_FAILURE || collector.next().teid == 0xd2);
+}
+
+#[test]
+fn unstructured_payloads_are_relayed_whatever_they_begin_with() {
+    let bed = Bed::new();
+    let anchor = Gnb::new(&bed.net.ran, GNB2);
+    bed.smf.establish(relay(GNB2).and([Ie::u8(ie::PDN_TYPE, 4)]));
+    let like_ip = [UE.up(b"").0, b"and more".into()].concat();
+    for payload in [&b"\x01sensor"[..], b"Hello", b"battery low", &like_ip] {
+        bed.gnb.uplink(11, &Packet(payload.into()));
+        assert_eq!(anchor.next().payload, payload);
+    }
+}
+
+#[test]
+fn one_upf_serves_as_both_sgw_u_and_pgw_u() {
+    let bed = Bed::new();
+    bed.smf.establish(relay(N3));
+    bed.smf.establish(Rules::bearer(UE).in_pdi(1, f_teid(21, N3)).in_forwarding(2, tunnel(12, N3)));
+    bed.assert_uplink(11, &UE.up(b"up"));
+    assert_eq!(bed.assert_downlink(&UE.down(b"down")).teid, 22);
+}
+
+#[test]
+fn a_tunnel_that_leads_back_into_itself_does_not_keep_a_packet_circling() {
+    let bed = Bed::new();
+    let cause = bed.smf.try_establish(relay(N3).in_forwarding(1, tunnel(11, N3))).cause();
+    bed.gnb.uplink(11, &UE.up(b"up"));
+    eventually("the packet to be dropped", || cause == RULE_FAILURE || bed.agent.metric(DROPS, &[]) == 1);
+}

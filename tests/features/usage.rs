@@ -261,3 +261,12 @@ fn a_session_deleted_under_traffic_reports_every_packet_that_it_forwarded() {
     });
     assert!(forwarded > 1000 && reported == forwarded, "{reported} reported, {forwarded} forwarded");
 }
+
+#[test]
+fn packets_for_a_neighbour_that_never_answers_are_not_usage() {
+    let bed = Bed::new();
+    let session = bed.working(Rules::bearer(UE).linked(urr(1, 0)));
+    (0..5).for_each(|_| bed.gnb.uplink(session.teid(), &udp((UE.address(), 1), (ip("198.18.6.77"), 2), b"nobody")));
+    eventually("the drops", || bed.agent.drops("no_neighbour") == 5);
+    assert_eq!(total_bytes(&bed.smf.delete(&session)), (30, 32));
+}

@@ -92,6 +92,17 @@ fn the_next_extension_type_counts_only_with_the_e_flag() {
     fixture.assert_leaves_n6(fixture.run(&fixture.n3, &frame), &UE.up(b"up"));
 }
 
+/// The VPP-based UPF counts the mandatory header into the length.
+#[test]
+fn a_gtpu_length_beyond_the_datagram_is_forgiven_if_the_packet_is_whole() {
+    let fixture = Fixture::new(Rules::bearer(UE));
+    let mut bytes = Gtpu::uplink(fixture.session.teid(), DEFAULT_QFI, &UE.up(b"up")).bytes();
+    bytes[3] += 8;
+    let run = |bytes: &[u8]| fixture.run(&fixture.n3, &fixture.n3.arriving(&udp((GNB, 2152), (N3, 2152), bytes)));
+    fixture.assert_leaves_n6(run(&bytes), &UE.up(b"up"));
+    assert_eq!(run(&bytes[..bytes.len() - 1]).0, Verdict::Drop);
+}
+
 #[test]
 fn downlink_is_encapsulated_to_the_exact_frame() {
     let fixture = Fixture::new(Rules::bearer(UE));
@@ -249,4 +260,19 @@ fn mutated_frames_never_abort_and_only_the_ues_own_packets_come_out() {
     });
     assert!(forwarded > 5000, "only {forwarded} mutants were forwarded");
     fixture.bed.smf.heartbeat();
+}
+
+#[test]
+fn a_cached_default_route_does_not_carry_packets_for_the_host_or_for_special_addresses() {
+    let fixture = Fixture::new(Rules::bearer(UE));
+    let (n3, teid) = (&fixture.n3, fixture.session.teid());
+    let special = ["0.0.0.0", "0.1.2.3", "127.0.0.1", "169.254.1.1", "224.0.0.1", "239.1.1.1", "255.255.255.255"];
+    fixture.bed.net.upf.enter(|| {
+        pin_to_cpu(0);
+        let to =
+            |target| n3.run(&n3.arriving(&from_gnb(&Gtpu::plain(teid, &udp((UE.address(), 1), (target, 2), b""))))).0;
+        for target in special.map(ip).into_iter().chain([N3, N4, N6]) {
+            assert_eq!([SERVER, SERVER, target].map(to), [Verdict::Send, Verdict::Send, Verdict::Drop], "{target}");
+        }
+    });
 }

@@ -249,3 +249,25 @@ fn a_host_route_to_the_ue_pool_or_strict_reverse_path_filtering_changes_nothing(
     bed.gnb.uplink(session.teid(), &ping(UE.address(), Ue(2).address()));
     assert_eq!(bed.gnb.next().teid, Ue(2).down_teid());
 }
+
+#[test]
+fn a_host_that_was_no_router_does_not_become_one_between_n6_and_its_other_links() {
+    let bed = Bed::new();
+    bed.working(Rules::bearer(UE));
+    for (host, address) in [(&bed.net.core, SMF), (&bed.net.ran, GNB)] {
+        let listener = host.udp((address, 7777)).unwrap();
+        listener.set_read_timeout(Some(2 * QUIET)).unwrap();
+        bed.dn.send(&udp((ROUTER, 1), (address, 7777), b"in"));
+        assert!(listener.recv(&mut [0; 8]).is_err(), "{address} was reached from the data network");
+    }
+}
+
+#[test]
+fn a_data_network_cannot_speak_pfcp_in_an_smfs_name() {
+    let bed = Bed::new();
+    let session = bed.working(Rules::bearer(UE));
+    let release = bed.smf.message(ASSOCIATION_RELEASE, None, [node_id(SMF)]);
+    bed.dn.send(&udp((SMF, 8805), (N4, 8805), release.bytes()));
+    assert_eq!(bed.smf.response(release.sequence, 2 * QUIET), None);
+    bed.smf.modify(&session, []);
+}

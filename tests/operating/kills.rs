@@ -118,3 +118,40 @@ fn a_hundred_kills_under_traffic_and_churn_lose_no_packet_session_slot_or_byte()
         bed.smf.establish(Rules::bearer(Ue(number as u16 + 10)));
     }
 }
+
+#[test]
+fn a_kill_in_the_middle_of_a_release_loses_and_reorders_no_buffered_packet() {
+    let bed = Bed::configured("[buffer]\npackets_per_session = 1000");
+    let session = bed.working(Rules::bearer(UE).linked(urr(1, 0)));
+    let (mut random, mut delivered) = (Rng::with_seed(3), 1);
+    for teid in 1..=8 {
+        bed.smf.modify(&session, [update(far(2, BUFFER))]);
+        (0..10).for_each(|burst| {
+            bed.dn.send_numbered(UE, burst * 100..burst * 100 + 100);
+            sleep(ms(1));
+        });
+        eventually("all to be buffered", || bed.agent.status("buffered_packets") == 1000);
+        bed.smf.modify(&session, [switch_to(teid, GNB)]);
+        let first = bed.gnb.next();
+        sleep(Duration::from_micros(random.u64(..2000)));
+        bed.agent.kill_and_restart();
+        let mut got = numbers(&[vec![first], bed.gnb.take(999)].concat());
+        // No agent can know whether the packet that its predecessor was sending has left.
+        assert!(got.len() <= 1001);
+        delivered += got.len() as u64;
+        got.dedup();
+        assert_eq!(got, Vec::from_iter(0..1000));
+    }
+    assert!((8001..=delivered).contains(&bed.smf.delete(&session)[0].packets.1));
+}
+
+#[test]
+fn an_end_marker_that_was_due_when_the_agent_died_is_still_sent() {
+    let bed = Bed::new();
+    let session = bed.working(Rules::bearer(UE));
+    let flagged = [tunnel(7, GNB2), Ie::u8(ie::MODIFICATION_FLAGS, SEND_END_MARKER)];
+    bed.smf.modify(&session, [update(forward(2, ACCESS, flagged))]);
+    bed.agent.kill_and_restart();
+    let got = bed.gnb.next();
+    assert_eq!((got.kind, got.teid), (END_MARKER, UE.down_teid()));
+}

@@ -29,7 +29,7 @@ fn assert_clean_start_after(harm: impl FnOnce(&Bed)) -> Bed {
     harm(&bed);
     let logged = bed.agent.log().len();
     bed.agent.start();
-    assert!(bed.agent.log()[logged..].contains("WARN"), "nothing was said");
+    assert!(bed.agent.log()[logged..].contains("starting clean"), "nothing was said");
     assert!(bed.smf.heartbeat() > started);
     assert_eq!((bed.agent.status("sessions"), bed.agent.status("slots_used")), (0, 0));
     bed.assert_no_uplink(sessions[0].teid(), &UE.up(b"up"));
@@ -176,5 +176,19 @@ fn the_journal_stays_bounded_under_churn_and_still_holds_every_session() {
     assert_eq!(bed.agent.status("sessions"), 20);
     for session in &standing {
         assert_eq!(total_bytes(&bed.smf.delete(session)), (30, 32));
+    }
+}
+
+#[test]
+fn a_small_disk_that_only_the_journal_uses_does_not_fill_up_under_churn() {
+    let net = Net::new();
+    let mut agent = Agent::new(&net);
+    agent.state_dir = net.lab.tmpfs("disk", 4 << 20).unwrap().join("state");
+    let bed = Bed::start(agent, net);
+    let bulky = (10..60).fold(Rules::bearer(UE), |rules, qfi| rules.flow(qfi, qfi.into()));
+    for _ in 0..1000 {
+        let mut response = None;
+        eventually("room in the journal", || response.insert(bed.smf.try_establish(bulky.clone())).cause() == ACCEPTED);
+        bed.smf.delete(&bed.smf.session(UE, response.unwrap()));
     }
 }
