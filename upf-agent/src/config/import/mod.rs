@@ -35,7 +35,8 @@ pub struct Imported {
 }
 
 pub fn import(text: &str, choices: &Choices) -> Result<Imported> {
-    let document = Document::parse(text)?;
+    // Text pasted from a web page has no-break spaces, which YAML would take for part of a value.
+    let document = Document::parse(&text.replace('\u{a0}', " "))?;
     let root = document.root();
     let (origin, mut site) = if root.get("upf").exists() {
         ("Open5GS", open5gs::read(&root)?)

@@ -115,8 +115,8 @@ fn loopback_and_names_are_left_for_the_operator_and_never_guessed() {
 }
 
 #[test]
-fn a_file_from_windows_imports_the_same() {
-    let saved = format!("\u{feff}{}", OPEN5GS.replace('\n', "\r\n"));
+fn a_file_from_windows_or_a_web_page_imports_the_same() {
+    let saved = format!("\u{feff}{}", OPEN5GS.replace('\n', "\r\n").replace(": ", ":\u{a0}"));
     assert_eq!(valid(&decode_text(saved.as_bytes()).unwrap(), &host()), valid(OPEN5GS, &host()));
 }
 
