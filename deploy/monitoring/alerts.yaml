@@ -1,0 +1,77 @@
+# Prometheus alert rules for upf-agent, scraped as job="upfront".
+groups:
+  - name: upfront
+    rules:
+      - alert: UpfAgentDown
+        expr: up{job="upfront"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The agent does not answer. XDP may still forward, but sessions cannot change."
+      - alert: UpfNoSmf
+        expr: upf_associations == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "No SMF is associated."
+      - alert: UpfSmfNotAnswering
+        expr: increase(upf_pfcp_sent_requests_total{message="heartbeat",outcome="timeout"}[2m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "An SMF does not answer heartbeats. Its sessions go after pfcp.retain_sessions_ms."
+      - alert: UpfReportsUnanswered
+        expr: increase(upf_pfcp_sent_requests_total{message="session_report",outcome="timeout"}[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "An SMF does not answer session reports, so paging and charging suffer."
+      - alert: UpfRequestsRejected
+        expr: >-
+          sum by (job, instance) (rate(upf_pfcp_requests_total{message!="heartbeat",cause!="1"}[5m]))
+          / sum by (job, instance) (rate(upf_pfcp_requests_total{message!="heartbeat"}[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 5% of PFCP requests are rejected. The log gives the causes."
+      - alert: UpfRequestsSlow
+        expr: >-
+          histogram_quantile(0.99, sum by (job, instance, le) (rate(upf_pfcp_request_duration_seconds_bucket[5m]))) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One PFCP request in a hundred takes over 100 ms."
+      - alert: UpfSessionsNearLimit
+        expr: upf_sessions / upf_sessions_max > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The session table is over 90% full."
+      - alert: UpfGtpuPathFailed
+        expr: upf_gtpu_peers{state="failed"} > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A gNB or another UPF does not answer GTP-U echo requests."
+      - alert: UpfCannotDeliver
+        expr: >-
+          rate(upf_drops_total{reason=~"no_route|no_neighbour|forwarding_off|no_headroom|send_failed"}[5m]) > 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Packets are dropped for {{ $labels.reason }}. Run upf-agent doctor."
+      - alert: UpfQueuesFull
+        expr: rate(upf_drops_total{reason=~"pool_full|exceptions_full"}[5m]) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Packets are dropped for {{ $labels.reason }}."
+      - alert: UpfGenericXdp
+        expr: upf_xdp_attached{mode="generic"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.interface }} runs generic XDP, which is several times slower."
+      - alert: UpfVerifierNearLimit
+        expr: upf_xdp_verified_instructions > 800000
+        labels: {severity: info}
+        annotations:
+          summary: "This kernel's verifier is near its limit, so a later release may not load. Try it elsewhere first."
