@@ -2,9 +2,12 @@
 
 mod bench;
 mod demo;
+mod dist;
 mod setup;
 mod shell;
 mod test;
+mod validators;
+mod vm;
 
 use std::env;
 use std::ffi::OsString;
@@ -17,7 +20,9 @@ Usage: cargo xtask COMMAND
 
   demo [OPTION]...   Build the product and show it at work; `demo --help` lists the options
   test [FILTER]...   Run rustfmt, clippy and the tests whose names hold a FILTER (default: all)
+  test --vm          Run the package and the XDP program on Debian's Linux 6.1 under QEMU
   bench [PART]...    Measure packet cost, wire rate and N4; `bench --help` lists the options
+  dist               Write a Debian package and a tarball to target/dist
   setup              Only install the eBPF toolchain and the system packages
 
 Each command installs what it needs and says so first. Builds run as you; sudo is used
@@ -45,9 +50,12 @@ fn dispatch(args: &[OsString]) -> Result<()> {
             println!("{USAGE}");
             Ok(())
         }
+        "test" if rest == ["--vm"] => vm::run(),
+        "test" if rest.iter().any(|arg| arg == "--vm") => bail!("`test --vm` takes no filter"),
         "test" => test::run(rest),
+        "dist" if rest.is_empty() => dist::run(),
         "setup" if rest.is_empty() => setup::everything(),
-        "setup" => bail!("`setup` takes no arguments"),
+        name @ ("dist" | "setup") => bail!("`{name}` takes no arguments"),
         _ => bail!("unknown command {command:?}\n\n{USAGE}"),
     }
 }

@@ -31,7 +31,8 @@ const LLVM: u32 = 22;
 
 /// Everything that building, the demo and the tests need.
 pub fn everything() -> Result<()> {
-    packages(&[LAB, TESTS].concat())?;
+    packages(&[LAB, TESTS, crate::dist::TOOLS].concat())?;
+    crate::validators::install()?;
     let compiler = toolchain()?;
     linters(&compiler)?;
     step("The eBPF toolchain and the system packages are in place");
@@ -129,7 +130,8 @@ fn apt_offers(names: &[&str]) -> Result<bool> {
     Ok(output(Command::new("apt-get").args(["install", "--simulate", "--no-remove"]).args(names)).is_some())
 }
 
-fn apt_update() -> Result<()> {
+/// Refreshes apt's lists, once in a run.
+pub fn apt_update() -> Result<()> {
     static DONE: AtomicBool = AtomicBool::new(false);
     if !DONE.swap(true, Ordering::Relaxed) {
         shell::require_root("install system packages")?;

@@ -59,11 +59,16 @@ fn lints() -> Result<()> {
 fn tests(filters: &[OsString]) -> Result<()> {
     // End-to-end tests start the binaries of other packages, which `cargo test` alone does not build.
     shell::run(&mut cargo(["build", "--workspace", "--all-targets"]))?;
-    let xtask = env::current_exe().context("cannot find the running executable")?;
-    // The build above replaces this executable when it enables more features of a dependency.
-    let xtask = xtask.to_string_lossy().trim_end_matches(" (deleted)").to_owned();
-    let runner = format!("target.'cfg(target_os = \"linux\")'.runner = [{xtask:?}, {RUNNER:?}]");
+    let runner = runner()?;
     shell::run(cargo(["test", "--workspace", "--no-fail-fast", "--config", &runner, "--"]).args(filters))
+}
+
+/// The setting that makes cargo start each test binary through [`run_binary`].
+pub fn runner() -> Result<String> {
+    let xtask = env::current_exe().context("cannot find the running executable")?;
+    // A build replaces this executable when it enables more features of a dependency.
+    let xtask = xtask.to_string_lossy().trim_end_matches(" (deleted)").to_owned();
+    Ok(format!("target.'cfg(target_os = \"linux\")'.runner = [{xtask:?}, {RUNNER:?}]"))
 }
 
 /// Starts one test binary: as root if its package uses the lab, otherwise as the user.

@@ -122,6 +122,11 @@ impl Run {
     }
 }
 
+/// The command line's definition, for manual pages and completions.
+pub fn command() -> clap::Command {
+    <Cli as clap::CommandFactory>::command()
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let Cli { common, command } = Cli::parse();

@@ -1,0 +1,95 @@
+//! The dashboard and the alert rules, against the metrics of a working agent.
+
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+use upfront_demo::network::{Network, PATIENCE, Plan, Program, SERVER};
+use upfront_demo::traffic;
+use upfront_dist::output;
+use yaml_rust2::YamlLoader;
+
+use crate::{items, read, text, validator};
+
+/// Labels that Prometheus adds.
+const TARGET_LABELS: [&str; 2] = ["job", "instance"];
+/// The kernel's limit, and the share of it that the program may use. Other kernels' verifiers need more than this one.
+const VERIFIER_LIMIT: f64 = 1e6;
+const VERIFIER_SHARE: f64 = 0.5;
+
+fn expressions() -> Result<Vec<String>> {
+    let alerts = YamlLoader::load_from_str(&read("deploy/monitoring/alerts.yaml")?)?;
+    let rules = items(&alerts[0]["groups"]).flat_map(|group| items(&group["rules"]));
+    let mut all: Vec<String> = rules.map(|rule| text(&rule["expr"]).into()).collect();
+    let dashboard: Value = serde_json::from_str(&read("deploy/monitoring/dashboard.json")?)?;
+    for panel in dashboard["panels"].as_array().context("no panels")? {
+        for target in panel["targets"].as_array().context("no targets")? {
+            all.push(target["expr"].as_str().context("no query")?.replace("$__rate_interval", "1m"));
+        }
+    }
+    ensure!(all.len() > 20, "only {} expressions were found", all.len());
+    Ok(all)
+}
+
+/// Fails unless the expression's metrics, labels and label values are among the samples.
+fn check(expression: &str, samples: &str) -> Result<()> {
+    let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_';
+    let names: Vec<_> = expression.split(|c| !is_word(c)).filter(|word| word.starts_with("upf_")).collect();
+    ensure!(!names.is_empty() || expression.starts_with("up{"), "it names no metric");
+    let mut series = String::new();
+    for name in names {
+        let own: String = samples.lines().filter(|line| line.split(['{', ' ']).next() == Some(name)).collect();
+        ensure!(!own.is_empty(), "there is no metric {name}");
+        series += &own.replace('{', ",");
+    }
+    let inside = |open, close| expression.split(open).skip(1).filter_map(move |rest| rest.split(close).next());
+    for term in inside("by (", ')').chain(inside("{", '}')).flat_map(|list| list.split(',')).map(str::trim) {
+        let label = term.split(|c| !is_word(c)).next().unwrap_or_default();
+        // A driver without XDP is not at hand to show this one.
+        if TARGET_LABELS.contains(&label) || term == "mode=\"generic\"" && series.contains(",mode=") {
+            continue;
+        }
+        ensure!(series.contains(&format!(",{label}=")), "there is no label {label}");
+        for value in term.split('"').nth(1).into_iter().flat_map(|values| values.split('|')) {
+            ensure!(series.contains(&format!(",{label}=\"{value}\"")), "{label} is never {value}");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn every_metric_and_label_in_the_dashboard_and_the_alerts_exists() -> Result<()> {
+    let mut network = Network::build(&Plan { smf: "heartbeat_seconds = 1".into(), ..Plan::default() })?;
+    network.start_all(1)?;
+    let has_heartbeat =
+        |samples: String| samples.contains("upf_pfcp_request_duration_seconds_count{message=\"heartbeat\"");
+    lab::wait_until("a heartbeat", PATIENCE, || network.upf_api("/metrics").is_ok_and(has_heartbeat))?;
+    traffic::ping(&network, &SERVER.to_string())?;
+    let samples = network.upf_api("/metrics")?;
+    for expression in expressions()? {
+        check(&expression, &samples).context(expression)?;
+    }
+    for wrong in ["upf_session", "sum by (why) (upf_drops_total)", "upf_drops_total{reason=~\"quota|qouta\"}"] {
+        assert!(check(wrong, &samples).is_err(), "{wrong}");
+    }
+    Ok(())
+}
+
+#[test]
+fn every_expression_is_valid_promql() -> Result<()> {
+    let parse = "import sys, promql_parser; [promql_parser.parse(it) for it in sys.argv[1:]]";
+    let run =
+        |expressions: Vec<String>| output(Command::new(validator("python")?).args(["-Bc", parse]).args(expressions));
+    assert!(run(vec!["rate(upf_sessions)".into()]).is_err());
+    run(expressions()?).map(drop)
+}
+
+#[test]
+fn the_program_leaves_the_verifier_half_its_limit() -> Result<()> {
+    let mut network = Network::build(&Plan::default())?;
+    network.start(Program::Upf)?;
+    let verified = network.upf_metric("upf_xdp_verified_instructions")?;
+    println!("the verifier looked at {verified} instructions");
+    assert!(verified > 1000.0 && verified < VERIFIER_SHARE * VERIFIER_LIMIT, "{verified}");
+    Ok(())
+}

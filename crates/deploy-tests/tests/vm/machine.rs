@@ -1,0 +1,107 @@
+//! A QEMU guest that runs the host's programs under another kernel.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use lab::{Host, Lab, Process};
+use upfront_dist::output;
+
+/// Emulation is slow, and slower still on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(900);
+const MODULES: [&str; 7] = ["virtio_pci", "9pnet_virtio", "9p", "overlay", "virtio_net", "8021q", "bridge"];
+
+pub struct Machine {
+    shell: BufReader<UnixStream>,
+    qemu: Process,
+}
+
+fn find(dir: &Path, pattern: &str) -> Result<Vec<PathBuf>> {
+    Ok(output(Command::new("find").arg(dir).args(["-type", "f", "-name", pattern]))?.lines().map(Into::into).collect())
+}
+
+/// Adds a module after those that it needs. One without a file is built in.
+fn add_module(name: &str, files: &BTreeMap<String, PathBuf>, order: &mut Vec<PathBuf>) -> Result<()> {
+    if let Some(file) = files.get(&name.replace('-', "_")).filter(|file| !order.contains(file)) {
+        let needed = output(Command::new("modinfo").args(["-F", "depends"]).arg(file))?;
+        needed.trim().split(',').try_for_each(|name| add_module(name, files, order))?;
+        order.push(file.clone());
+    }
+    Ok(())
+}
+
+fn initramfs(unpacked: &Path, dir: &Path) -> Result<PathBuf> {
+    let name = |file: &Path| Some(file.file_name()?.to_str()?.split('.').next()?.replace('-', "_"));
+    let files = find(unpacked, "*.ko*")?.into_iter().filter_map(|file| Some((name(&file)?, file))).collect();
+    let (root, mut order) = (dir.join("initramfs"), Vec::new());
+    MODULES.into_iter().try_for_each(|module| add_module(module, &files, &mut order))?;
+    ["bin", "modules"].into_iter().try_for_each(|name| fs::create_dir_all(root.join(name)))?;
+    for (index, file) in order.iter().enumerate() {
+        fs::copy(file, root.join(format!("modules/{index:02}-{}", file.file_name().unwrap_or_default().display())))?;
+    }
+    let busybox = find(unpacked, "busybox")?.into_iter().find(|path| path.ends_with("bin/busybox"));
+    fs::copy(busybox.context("there is no BusyBox")?, root.join("bin/busybox"))?;
+    fs::write(root.join("init"), include_str!("init.sh"))?;
+    fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
+    output(Command::new("sh").current_dir(&root).args(["-c", "find . | bin/busybox cpio -o -H newc >../initrd"]))?;
+    Ok(dir.join("initrd"))
+}
+
+impl Machine {
+    /// Boots the kernel in `unpacked`. Each of `backends` becomes a virtio-net card, from `eth0` on.
+    pub fn boot(lab: &Lab, host: &Host, unpacked: &Path, backends: &[&str]) -> Result<Self> {
+        let socket = lab.dir().join("shell");
+        let listener = UnixListener::bind(&socket)?;
+        let mut qemu = host.command("qemu-system-x86_64");
+        qemu.args(["-accel", "tcg", "-smp", "2", "-m", "2048", "-nodefaults", "-display", "none", "-no-reboot"]);
+        qemu.args(["-serial", "stdio", "-serial", &format!("unix:{}", socket.display())]);
+        qemu.arg("-kernel").arg(find(unpacked, "vmlinuz-*")?.first().context("there is no kernel")?);
+        qemu.arg("-initrd").arg(initramfs(unpacked, lab.dir())?);
+        qemu.args(["-append", "console=ttyS0 quiet panic=-1 cryptomgr.notests"]);
+        qemu.args(["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]);
+        for (index, backend) in backends.iter().enumerate() {
+            qemu.args(["-netdev", &format!("{backend},id=net{index}")]);
+            qemu.args(["-device", &format!("virtio-net-pci,netdev=net{index},romfile=")]);
+        }
+        let mut qemu = lab.spawn("qemu", &mut qemu)?;
+        listener.set_nonblocking(true)?;
+        let mut stream = None;
+        lab::wait_until("QEMU to start", PATIENCE, || {
+            stream = listener.accept().ok();
+            stream.is_some() || !qemu.is_running()
+        })?;
+        let (stream, _) = stream.with_context(|| qemu.log())?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        let mut machine = Self { shell: BufReader::new(stream), qemu };
+        machine.answer().context("the guest does not boot")?;
+        Ok(machine)
+    }
+
+    fn answer(&mut self) -> Result<String> {
+        let mut said = String::new();
+        loop {
+            let mut line = String::new();
+            let is_alive = self.shell.read_line(&mut line).is_ok_and(|length| length > 0);
+            ensure!(is_alive, "the guest has stopped answering:\n{said}\n{}", self.qemu.log());
+            match line.trim_end().rsplit_once("@@ ") {
+                Some((last, status)) => {
+                    ensure!(status == "0", "status {status}:\n{said}{last}");
+                    return Ok(said + last);
+                }
+                None => said += &line,
+            }
+        }
+    }
+
+    /// Runs shell commands until one fails, and returns what they printed.
+    pub fn run(&mut self, script: &str) -> Result<String> {
+        writeln!(self.shell.get_mut(), "(set -e\n{script}\n) </dev/null; echo \"@@ $?\"")?;
+        self.answer().with_context(|| format!("in the guest: {script}"))
+    }
+}
