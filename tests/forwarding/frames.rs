@@ -161,14 +161,29 @@ fn traffic_that_is_not_the_upfs_passes_to_the_host_untouched() {
         (n3, n3.arriving(&ping(GNB_V6, N3_V6))),
         (n3, n3.arriving(&tcp_syn((GNB, 2152), (N3, 2152), &[]))),
         (n3, n3.arriving(&udp((GNB, 2152), (N3, 8805), &tunnel))),
-        (n3, n3.arriving(&udp((GNB, 2152), (SERVER, 2152), &tunnel))),
         (n6, n6.arriving(&tcp_syn((ROUTER, 50_000), (N6, 22), &[]))),
-        (n6, n6.arriving(&udp((SERVER, 1), (ip("192.0.2.1"), 2), b"transit"))),
     ];
     for (program, frame) in frames {
         assert_eq!(fixture.run(program, &frame), (Verdict::Pass, frame));
     }
     assert_eq!(fixture.bed.agent.metric(DROPS, &[]), 0);
+}
+
+#[test]
+fn transit_traffic_passes_to_the_host_only_once_that_is_made_a_router() {
+    let fixture = Fixture::new(Rules::bearer(UE));
+    let (n3, n6) = (&fixture.n3, &fixture.n6);
+    let tunnel = Gtpu::plain(fixture.session.teid(), &UE.up(b"up")).bytes();
+    let frames = [
+        (n3, n3.arriving(&udp((GNB, 2152), (SERVER, 2152), &tunnel))),
+        (n6, n6.arriving(&udp((SERVER, 1), (ip("192.0.2.1"), 2), b"transit"))),
+    ];
+    assert!(frames.iter().all(|(program, frame)| fixture.run(program, frame).0 == Verdict::Drop));
+    assert_eq!(fixture.bed.agent.drops("no_session"), 2);
+    fixture.bed.net.upf.sysctl("net.ipv4.ip_forward", "1").unwrap();
+    eventually("both to pass untouched", || {
+        frames.iter().all(|(program, frame)| fixture.run(program, frame) == (Verdict::Pass, frame.clone()))
+    });
 }
 
 #[test]
