@@ -7,6 +7,9 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, 
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 
+const RTM_NEWNETCONF: u8 = 80;
+const RTM_DELNETCONF: u8 = 81;
+
 pub struct Netlink {
     socket: Socket,
     buffer: Vec<u8>,
@@ -38,6 +41,8 @@ impl Netlink {
                 Ok(NetlinkPayload::Error(error)) if error.code.is_some() => return Err(error.to_io()),
                 Ok(NetlinkPayload::Done(_) | NetlinkPayload::Error(_)) => return Ok(true),
                 Ok(_) => {}
+                // The crate cannot read a change of forwarding settings, and it is enough to know that there was one.
+                Err(_) if matches!(rest.get(4..6), Some([RTM_NEWNETCONF | RTM_DELNETCONF, 0])) => {}
                 Err(error) => warn_limited!("cannot read a message from the kernel: {error}"),
             }
             rest = rest.get(len.next_multiple_of(4)..).unwrap_or_default();
