@@ -1,0 +1,163 @@
+//! Bodies: JSON alone, or followed by binary parts in `multipart/related` (TS 29.500 6.1.2.4, RFC 2387).
+
+use crate::{MAX_BODY, Problem};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::header::{CONTENT_TYPE, HeaderMap};
+use serde_json::{Value, json};
+
+const MAX_PARTS: usize = 8;
+
+/// A binary part, which the JSON refers to by its identifier.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Part {
+    /// Its `Content-Id`.
+    pub id: String,
+    /// Its media type.
+    pub kind: String,
+    /// Its content.
+    pub octets: Vec<u8>,
+}
+
+/// The body of a request or a response. Its `Debug` form hides the content, which may hold keys.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Body {
+    /// `Null` for no body.
+    pub json: Value,
+    /// The binary parts.
+    pub parts: Vec<Part>,
+}
+
+impl std::fmt::Debug for Body {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("Body(..)")
+    }
+}
+
+/// OpenAPI wants an optional member left out, rather than null or an empty list.
+fn prune(value: &mut Value) {
+    match value {
+        Value::Object(members) => {
+            members.retain(|_, member| !member.is_null() && member.as_array().is_none_or(|list| !list.is_empty()));
+            members.values_mut().for_each(prune);
+        }
+        Value::Array(items) => items.iter_mut().for_each(prune),
+        _ => {}
+    }
+}
+
+impl From<Value> for Body {
+    /// Leaves out the members that are null or empty lists.
+    fn from(mut json: Value) -> Self {
+        prune(&mut json);
+        Self { json, parts: Vec::new() }
+    }
+}
+
+fn split_once<'a>(octets: &'a [u8], mark: &[u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let at = octets.windows(mark.len()).position(|window| window == mark)?;
+    Some((&octets[..at], &octets[at + mark.len()..]))
+}
+
+fn split_parts(octets: &[u8], boundary: &str) -> Option<Vec<Part>> {
+    let delimiter = format!("\r\n--{boundary}").into_bytes();
+    let (mut rest, mut parts) = (split_once(octets, &delimiter[2..])?.1, Vec::new());
+    while !rest.starts_with(b"--") {
+        let (part, after) = split_once(rest, &delimiter).filter(|_| parts.len() < MAX_PARTS)?;
+        let (head, octets) = split_once(part, b"\r\n\r\n")?;
+        let head = str::from_utf8(head).ok()?;
+        let header = |wanted: &str| {
+            let found = head.lines().filter_map(|line| line.split_once(':')).find(|h| h.0.eq_ignore_ascii_case(wanted));
+            found.map_or("", |(_, value)| value.trim().trim_matches(['<', '>'])).to_owned()
+        };
+        parts.push(Part { id: header("content-id"), kind: header("content-type"), octets: octets.to_vec() });
+        rest = after;
+    }
+    Some(parts)
+}
+
+impl Body {
+    /// Adds a binary part of type `application/vnd.3gpp.KIND`, and returns the `RefToBinaryData` for it.
+    pub fn attach(parts: &mut Vec<Part>, kind: &str, octets: Vec<u8>) -> Value {
+        let id = format!("{kind}-{}", parts.len());
+        parts.push(Part { id: id.clone(), kind: format!("application/vnd.3gpp.{kind}"), octets });
+        json!({ "contentId": id })
+    }
+
+    /// JSON with the parts that it refers to.
+    pub fn with_parts(json: Value, parts: Vec<Part>) -> Self {
+        Self { parts, ..json.into() }
+    }
+
+    /// The part that the `RefToBinaryData` at a JSON pointer names.
+    pub fn binary(&self, pointer: &str) -> Option<Vec<u8>> {
+        let id = self.json.pointer(pointer)?["contentId"].as_str()?.trim_matches(['<', '>']);
+        self.parts.iter().find(|part| part.id == id).map(|part| part.octets.clone())
+    }
+
+    /// The media type and the octets; `plain` is the type of JSON without parts.
+    pub(crate) fn encode(&self, plain: &str) -> Option<(String, Vec<u8>)> {
+        let json = Some(&self.json).filter(|json| !json.is_null())?.to_string().into_bytes();
+        if self.parts.is_empty() {
+            return Some((plain.into(), json));
+        }
+        // A UE chooses some of these octets, so it must not be able to guess the boundary.
+        let boundary = format!("{:016x}", std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0));
+        let mut octets =
+            [format!("--{boundary}\r\nContent-Type: application/json\r\n\r\n").into_bytes(), json].concat();
+        for Part { id, kind, octets: content } in &self.parts {
+            octets.extend(format!("\r\n--{boundary}\r\nContent-Id: {id}\r\nContent-Type: {kind}\r\n\r\n").bytes());
+            octets.extend(content);
+        }
+        octets.extend(format!("\r\n--{boundary}--\r\n").bytes());
+        Some((format!("multipart/related; boundary={boundary}; type=\"application/json\""), octets))
+    }
+
+    fn decode(kind: &str, octets: &[u8]) -> Result<Self, Problem> {
+        let malformed = |detail: String| Problem::new(400, "INVALID_MSG_FORMAT", detail);
+        // The parser's own words could quote the body.
+        let parse = |octets| {
+            serde_json::from_slice(octets).map_err(|error| malformed(format!("no JSON at column {}", error.column())))
+        };
+        let mut parameters = kind.split(';').map(str::trim);
+        let media = parameters.next().unwrap_or("").to_ascii_lowercase();
+        if octets.is_empty() {
+            Ok(Self::default())
+        } else if media == "application/json" || media.ends_with("+json") {
+            Ok(Self { json: parse(octets)?, parts: Vec::new() })
+        } else if media == "multipart/related" {
+            let boundary = parameters.filter_map(|p| p.split_once('=')).find(|p| p.0.eq_ignore_ascii_case("boundary"));
+            let boundary = boundary.map(|(_, value)| value.trim_matches('"')).filter(|b| (1..=70).contains(&b.len()));
+            let parts = boundary.and_then(|boundary| split_parts(octets, boundary)).unwrap_or_default();
+            let (root, binary) = parts.split_first().ok_or_else(|| malformed("the multipart body is broken".into()))?;
+            Ok(Self { json: parse(&root.octets)?, parts: binary.to_vec() })
+        } else {
+            Err(Problem::new(415, "UNSUPPORTED_MEDIA_TYPE", "a body is JSON or multipart/related"))
+        }
+    }
+
+    pub(crate) async fn read(headers: &HeaderMap, body: hyper::body::Incoming) -> Result<Self, Problem> {
+        let octets = Limited::new(body, MAX_BODY).collect().await.map_err(|error| {
+            if error.is::<LengthLimitError>() {
+                Problem::new(413, "PAYLOAD_TOO_LARGE", format!("a body has at most {MAX_BODY} octets"))
+            } else {
+                Problem::new(400, "INVALID_MSG_FORMAT", "the body breaks off")
+            }
+        })?;
+        Self::decode(headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or(""), &octets.to_bytes())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_truncation_of_a_multipart_body_is_refused_or_whole() {
+        let mut parts = Vec::new();
+        let body =
+            Body::with_parts(json!({ "n1": Body::attach(&mut parts, "5gnas", b"\r\n--\r\n\r\n".into()) }), parts);
+        let (kind, octets) = body.encode("application/json").unwrap();
+        assert_eq!(Body::decode(&kind, &octets).unwrap().binary("/n1").unwrap(), b"\r\n--\r\n\r\n");
+        assert!((1..octets.len()).all(|end| Body::decode(&kind, &octets[..end]).map_or(true, |read| read == body)));
+    }
+}

@@ -1,0 +1,132 @@
+//! Requests, responses and ProblemDetails as plain data.
+
+use crate::{Body, Method};
+use serde_json::json;
+
+/// A request.
+#[derive(Debug, Clone)]
+pub struct Request {
+    /// Its method.
+    pub method: Method,
+    /// Its URI. A server sees the path and the query only.
+    pub uri: String,
+    /// Its body.
+    pub body: Body,
+}
+
+/// A response.
+#[derive(Debug, Clone)]
+pub struct Response {
+    /// Its status code.
+    pub status: u16,
+    /// Its `Location` header.
+    pub location: Option<String>,
+    /// Its body.
+    pub body: Body,
+}
+
+/// ProblemDetails (TS 29.571 5.2.4.1).
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Problem {
+    /// The status code.
+    pub status: u16,
+    /// The application error, such as `USER_NOT_FOUND`.
+    pub cause: String,
+    /// Words for an operator.
+    pub detail: String,
+    /// The JSON pointer or the query parameter that is at fault.
+    pub parameter: Option<String>,
+}
+
+/// The scheme and authority of an `http` or `https` URI.
+pub fn api_root(uri: &str) -> Option<String> {
+    let uri: hyper::Uri = uri.parse().ok()?;
+    let scheme = uri.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?;
+    Some(format!("{scheme}://{}", uri.authority()?))
+}
+
+impl Request {
+    /// A request with a body.
+    pub fn new(method: Method, uri: impl Into<String>, body: impl Into<Body>) -> Self {
+        Self { method, uri: uri.into(), body: body.into() }
+    }
+
+    /// A POST.
+    pub fn post(uri: impl Into<String>, body: impl Into<Body>) -> Self {
+        Self::new(Method::POST, uri, body)
+    }
+
+    /// A GET with a query.
+    pub fn get(path: &str, query: &[(&str, String)]) -> Self {
+        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish().replace('+', "%20");
+        Self::new(Method::GET, if query.is_empty() { path.into() } else { format!("{path}?{query}") }, Body::default())
+    }
+
+    /// The segments of the path of a request that a server has received.
+    pub fn segments(&self) -> Vec<&str> {
+        self.uri.split('?').next().unwrap_or("").trim_matches('/').split('/').collect()
+    }
+
+    /// The value of a query parameter.
+    pub fn parameter(&self, name: &str) -> Option<String> {
+        let mut pairs = form_urlencoded::parse(self.uri.split_once('?')?.1.as_bytes());
+        pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+    }
+}
+
+impl Response {
+    /// A response with a body.
+    pub fn new(status: u16, body: impl Into<Body>) -> Self {
+        Self { status, location: None, body: body.into() }
+    }
+
+    /// 201, with the URI of what was created.
+    pub fn created(location: String, body: impl Into<Body>) -> Self {
+        Self { location: Some(location), ..Self::new(201, body) }
+    }
+
+    /// 204.
+    pub fn empty() -> Self {
+        Self::new(204, Body::default())
+    }
+
+    /// The response if it is a success, and otherwise what its ProblemDetails say, fit for a log.
+    pub fn success(self) -> Result<Self, Problem> {
+        if (200..300).contains(&self.status) {
+            return Ok(self);
+        }
+        let details = self.body.json.get("error").unwrap_or(&self.body.json);
+        let text = |name| details.get(name).and_then(|text| text.as_str()).unwrap_or("").chars();
+        let [cause, detail] =
+            ["cause", "detail"].map(|name| text(name).filter(|c| !c.is_control()).take(300).collect::<String>());
+        Err(Problem::new(self.status, &cause, detail))
+    }
+}
+
+impl Problem {
+    /// A problem without a parameter.
+    pub fn new(status: u16, cause: &str, detail: impl ToString) -> Self {
+        Self { status, cause: cause.into(), detail: detail.to_string(), parameter: None }
+    }
+
+    /// 400, for one member of the body or one query parameter.
+    pub fn invalid(cause: &str, parameter: &str) -> Self {
+        Self {
+            parameter: Some(parameter.into()),
+            ..Self::new(400, cause, format!("{parameter} is missing or invalid"))
+        }
+    }
+}
+
+impl std::fmt::Display for Problem {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{} ({} {})", self.detail, self.status, self.cause)
+    }
+}
+
+impl From<Problem> for Response {
+    fn from(Problem { status, cause, detail, parameter }: Problem) -> Self {
+        let invalid = parameter.map(|parameter| json!([{ "param": parameter }]));
+        Self::new(status, json!({ "status": status, "cause": cause, "detail": detail, "invalidParams": invalid }))
+    }
+}

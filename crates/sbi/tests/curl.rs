@@ -1,0 +1,81 @@
+//! The server against curl, and the client against the server, with certificates that OpenSSL makes.
+
+#![allow(clippy::unwrap_used, reason = "helpers of tests")]
+
+use sbi::{Client, Request, Response, Server, Tls};
+use serde_json::json;
+use std::{path::Path, process::Command};
+
+fn block_on<T>(task: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    tokio::task::LocalSet::new().block_on(&runtime, task)
+}
+
+/// Starts a server that answers with the request's JSON and its part `n1`, and returns its address.
+fn echo(tls: Option<Tls>) -> std::net::SocketAddr {
+    let (tell, told) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        block_on(async {
+            let server = Server::bind(([127, 0, 0, 1], 0).into(), tls).await.unwrap();
+            tell.send(server.address().unwrap()).unwrap();
+            let handle = async |request: Request| {
+                Response::new(200, json!({ "got": request.body.json, "n1": request.body.binary("/n1") }))
+            };
+            server.serve(handle).await;
+        })
+    });
+    told.recv().unwrap()
+}
+
+fn run(directory: &Path, line: &str) -> String {
+    let mut words = line.split(' ');
+    let output = Command::new(words.next().unwrap()).args(words).current_dir(directory).output().unwrap();
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// Makes an authority `NAME-ca.pem`, and from it `NAME.pem` for 127.0.0.1 with `NAME.key`.
+fn issue(directory: &Path, name: &str) {
+    let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+    run(directory, &format!("{new} -subj /CN={name}-ca -keyout {name}-ca.key -out {name}-ca.pem"));
+    let leaf = "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
+    let files = format!("-CA {name}-ca.pem -CAkey {name}-ca.key -keyout {name}.key -out {name}.pem");
+    run(directory, &format!("{new} -subj /CN={name} {leaf} {files}"));
+}
+
+const CURL: &str = "curl -s -m 30 --noproxy * --http2-prior-knowledge -w |%{http_code}|%{content_type}";
+
+#[test]
+fn bad_bodies_get_problem_details_and_good_ones_are_read() {
+    let (directory, address) = (tempfile::tempdir().unwrap(), echo(None));
+    let curl = |arguments: &str| run(directory.path(), &format!("{CURL} {arguments} http://{address}/x"));
+    let json = "-H content-type:application/json";
+    assert_eq!(curl(&format!("{json} -d [1]")), r#"{"got":[1]}|200|application/json"#);
+    assert!(curl(&format!("{json} -d [1")).ends_with("\"status\":400}|400|application/problem+json"));
+    assert!(curl("-H content-type:text/plain -d x").contains("|415|"));
+    std::fs::write(directory.path().join("big"), vec![b' '; sbi::MAX_BODY + 1]).unwrap();
+    assert!(curl(&format!("{json} --data-binary @big")).contains("|413|"));
+    std::fs::write(directory.path().join("root"), r#"{"n1":{"contentId":"a"}}"#).unwrap();
+    let parts = "-H content-type:multipart/related -F =<root;type=application/json -F =AB;headers=Content-ID:<a>";
+    assert!(curl(parts).contains(r#""n1":[65,66]"#));
+}
+
+#[test]
+fn only_holders_of_the_authoritys_certificates_talk_to_each_other() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path();
+    ["ours", "theirs"].iter().for_each(|name| issue(path, name));
+    let tls = |name: &str, trusted: &str| {
+        let [certificate, key, authority] = [format!("{name}.pem"), format!("{name}.key"), format!("{trusted}-ca.pem")];
+        Tls::load(&path.join(certificate), &path.join(key), &path.join(authority)).unwrap()
+    };
+    let address = echo(Some(tls("ours", "ours")));
+    let curl = |arguments: &str| run(path, &format!("{CURL} --cacert ours-ca.pem {arguments}://{address}/x"));
+    assert!(curl("--cert ours.pem --key ours.key https").contains("|200|"));
+    for refused in ["https", "--cert theirs.pem --key theirs.key https", "http"] {
+        assert_eq!(curl(refused), "|000|", "{refused}");
+    }
+    let send = |tls, uri: String| block_on(Client::new(Some(tls)).send(Request::post(uri, json!(7))));
+    assert_eq!(send(tls("ours", "ours"), format!("https://{address}/x")).unwrap().body.json["got"], 7);
+    assert!(send(tls("ours", "theirs"), format!("https://{address}/x")).is_err());
+    assert!(send(tls("ours", "ours"), format!("http://{}/x", echo(None))).is_err());
+}
