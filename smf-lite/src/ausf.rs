@@ -54,7 +54,7 @@ impl Authentication for Ausf {
         if response.map(Secret) == Some(open.expected) {
             Ok((open.imsi, open.kseaf))
         } else {
-            Err(Refusal::WrongKey(open.imsi))
+            Err(Refusal::WrongKey(open.imsi.into()))
         }
     }
 }

@@ -1,18 +1,18 @@
 //! The network functions wired together, behind one interface without sockets or a clock.
 
-use crate::amf::{self, Amf};
-use crate::config::{Config, FlowPolicy};
+use crate::config::{Config, FlowPolicy, Role};
+use crate::nsacf::Pool;
 use crate::runtime::Runtime;
-use crate::smf::Smf;
-use crate::udm::{Store, Udm};
-use crate::{ausf::Ausf, eir::Eir, nssf::Nssf, pcf::Pcf, view};
+use crate::udm::Store;
+use crate::wiring::Functions;
+use crate::{SliceOrder, view};
 use futures_channel::oneshot;
 use futures_executor::LocalPool;
-use ids5g::Imsi;
+use ids5g::{Imsi, Snssai};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 /// Names one SCTP association. A number is never used twice.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -31,7 +31,9 @@ pub enum Input<'a> {
     N4(SocketAddr, &'a [u8]),
     /// A GTP-U datagram from a UPF.
     N4User(SocketAddr, &'a [u8]),
-    /// Only time has passed.
+    /// A request on the service-based interfaces, and where its response goes.
+    Sbi(sbi::Request, oneshot::Sender<sbi::Response>),
+    /// Only time has passed, or an [`Output::Sbi`] has been answered.
     Timeout,
     /// The operator wants something.
     Command(Command),
@@ -57,6 +59,8 @@ pub enum Command {
     SetFlow(String, Box<FlowPolicy>, oneshot::Sender<Result<(), String>>),
     /// Removes a flow from the policy; the answer says whether there was one.
     RemoveFlow(String, oneshot::Sender<bool>),
+    /// Replaces, retires or restores a slice.
+    Slice(Snssai, SliceOrder, oneshot::Sender<Result<(), String>>),
     /// Takes the policy and the blocked equipment from a new configuration.
     Reload(Box<Config>),
     /// Releases the PFCP associations, and with them every session.
@@ -74,6 +78,8 @@ pub enum Output {
     N4(SocketAddr, Vec<u8>),
     /// Send a GTP-U datagram.
     N4User(SocketAddr, Vec<u8>),
+    /// Call another process, and give [`Input::Timeout`] after the outcome. The core drops its end when it gives up.
+    Sbi(Box<sbi::Request>, oneshot::Sender<Result<sbi::Response, String>>),
     /// Store a usage record.
     Usage(Box<view::UsageRecord>),
 }
@@ -82,35 +88,18 @@ pub enum Output {
 pub struct Core {
     tasks: LocalPool,
     runtime: Rc<Runtime>,
-    amf: Rc<Amf>,
-    smf: Rc<Smf>,
-    pcf: Rc<Pcf>,
-    eir: Rc<Eir>,
+    config: Rc<Config>,
+    functions: Functions,
 }
 
 impl Core {
     /// Wires the functions together. `started` is the date of this start, which tells UPFs to drop older sessions.
     pub fn new(config: Config, store: Store, now: Instant, started: SystemTime) -> anyhow::Result<Self> {
         let (tasks, config) = (LocalPool::new(), Rc::new(config));
-        let runtime = Runtime::new(now, tasks.spawner());
-        let recovery = pfcp::Timestamp::from_unix(store.begin_run(started)?);
-        let udm = Rc::new(Udm::new(store, &config)?);
-        let (pcf, eir) = (Rc::new(Pcf::default()), Rc::new(Eir::default()));
-        pcf.load(&config);
-        eir.set(&config.eir.blocked);
-        let smf = Smf::new(runtime.clone(), config.clone(), udm.clone(), pcf.clone(), recovery);
-        let peers = amf::Peers {
-            ausf: Rc::new(Ausf::new(runtime.clone(), udm.clone())),
-            udm: udm.clone(),
-            eir: eir.clone(),
-            nssf: Rc::new(Nssf { slices: config.slices.clone() }),
-            smf: smf.clone(),
-        };
-        let amf = Amf::new(runtime.clone(), config, peers);
-        smf.amf.get_or_init(|| Rc::<Amf>::downgrade(&amf));
-        pcf.observer.get_or_init(|| Rc::<Smf>::downgrade(&smf));
-        runtime.spawn(udm.watch(runtime.clone(), vec![amf.clone(), smf.clone()]));
-        let mut core = Self { tasks, runtime, amf, smf, pcf, eir };
+        let runtime = Runtime::new(now, started, tasks.spawner());
+        let started = store.begin_run(started)?;
+        let functions = Functions::new(&runtime, &config, store, started)?;
+        let mut core = Self { tasks, runtime, config, functions };
         core.handle(now, Input::Timeout);
         Ok(core)
     }
@@ -119,15 +108,20 @@ impl Core {
     pub fn handle(&mut self, now: Instant, input: Input) {
         self.runtime.advance(now);
         match input {
-            Input::Connected(link, address) => self.amf.connected(link, address),
-            Input::Closed(link) => self.amf.closed(link),
-            Input::N2(link, octets) => self.amf.receive(link, octets),
-            Input::N4(from, octets) => self.smf.receive(from, octets),
-            Input::N4User(from, octets) => self.smf.receive_user(from, octets),
+            Input::Connected(link, address) => self.functions.amf.connected(link, address),
+            Input::Closed(link) => self.functions.amf.closed(link),
+            Input::N2(link, octets) => self.functions.amf.receive(link, octets),
+            Input::N4(from, octets) => self.functions.smf.receive(from, octets),
+            Input::N4User(from, octets) => self.functions.smf.receive_user(from, octets),
+            Input::Sbi(request, reply) => {
+                if let Some(server) = self.functions.server.clone() {
+                    self.runtime.spawn(async move { answer(reply, server.answer(request).await) });
+                }
+            }
             Input::Timeout => {}
             Input::Command(command) => self.command(command),
         }
-        self.smf.n4.expire();
+        self.functions.smf.n4.expire();
         self.tasks.run_until_stalled();
         while self.runtime.expire_one() {
             self.tasks.run_until_stalled();
@@ -141,22 +135,55 @@ impl Core {
 
     /// When to give [`Input::Timeout`], unless another input comes first.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.runtime.next_deadline().into_iter().chain(self.smf.n4.next_deadline()).min()
+        self.runtime.next_deadline().into_iter().chain(self.functions.smf.n4.next_deadline()).min()
     }
 
     /// The gNBs, the UPFs and the totals.
     pub fn status(&self) -> view::Status {
         view::Status {
-            gnbs: self.amf.gnbs(),
-            upfs: self.smf.upfs(),
-            ues: self.amf.registered(),
-            sessions: self.smf.count(),
+            gnbs: self.functions.amf.gnbs(),
+            upfs: self.functions.smf.upfs(),
+            ues: self.functions.amf.registered(),
+            sessions: self.functions.smf.count(),
         }
+    }
+
+    /// What keeps this process from serving, if anything does.
+    pub fn unready(&self) -> Option<&'static str> {
+        if self.config.has(Role::Smf) && !self.functions.smf.upfs().iter().any(|upf| upf.up) {
+            return Some("no UPF is associated");
+        }
+        self.functions.server.as_ref().filter(|server| !server.is_registered()).map(|_| "not registered with the NRF")
+    }
+
+    /// The slices, with what this process's functions have in each.
+    pub fn slices(&self) -> Vec<view::Slice> {
+        let Functions { catalog, seats, nsacf, .. } = &self.functions;
+        let date = |seconds| humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds));
+        let describe = |&slice: &Snssai| {
+            let [ues, sessions] = seats.taken(slice);
+            let [ue_quota, session_quota] =
+                [false, true].map(|sessions| nsacf.as_ref()?.describe(Pool { slice, sessions }));
+            let (state, alternative) = (catalog.state(slice), catalog.alternative(slice));
+            let ends = catalog.end(slice).map(|end| date(end).to_string());
+            view::Slice { slice, state, alternative, ends, ues, sessions, ue_quota, session_quota }
+        };
+        self.config.slices.iter().map(describe).collect()
+    }
+
+    fn order(&self, slice: Snssai, order: SliceOrder) -> Result<(), String> {
+        if !self.config.has(Role::Nssf) && !self.config.has(Role::Amf) {
+            return Err("this process is neither an NSSF nor an AMF".into());
+        }
+        self.functions.catalog.order(slice, order)?;
+        self.functions.amf.review_slices();
+        self.functions.server.iter().for_each(|server| server.announce());
+        Ok(())
     }
 
     /// The dedicated flows of the policy.
     pub fn flows(&self) -> BTreeMap<String, FlowPolicy> {
-        self.pcf.flows()
+        self.functions.pcf.flows()
     }
 
     /// The metrics in Prometheus's text format.
@@ -167,11 +194,16 @@ impl Core {
         metrics.ues.set(status.ues as i64);
         metrics.sessions.set(status.sessions as i64);
         metrics.upfs.set(status.upfs.iter().filter(|upf| upf.up).count() as i64);
+        for slice in &self.config.slices {
+            for (gauge, count) in metrics.slices.iter().zip(self.functions.seats.taken(*slice)) {
+                gauge.with_label_values(&[slice.to_string()]).set(count as i64);
+            }
+        }
         metrics.render()
     }
 
     fn command(&mut self, command: Command) {
-        let (amf, smf) = (self.amf.clone(), self.smf.clone());
+        let (amf, smf) = (self.functions.amf.clone(), self.functions.smf.clone());
         match command {
             Command::Ues { from, limit, reply } => self.runtime.spawn(async move {
                 let mut ues = Vec::new();
@@ -187,16 +219,21 @@ impl Core {
             Command::ReleaseSession(imsi, id, reply) => {
                 self.runtime.spawn(async move { answer(reply, amf.request_release(imsi, id).await) });
             }
-            Command::SetFlow(name, flow, reply) => answer(reply, self.pcf.set_flow(name, *flow)),
-            Command::RemoveFlow(name, reply) => answer(reply, self.pcf.remove_flow(&name)),
+            Command::SetFlow(name, flow, reply) => answer(reply, self.functions.pcf.set_flow(name, *flow)),
+            Command::RemoveFlow(name, reply) => answer(reply, self.functions.pcf.remove_flow(&name)),
+            Command::Slice(slice, order, reply) => answer(reply, self.order(slice, order)),
             Command::Reload(config) => {
-                self.pcf.load(&config);
-                self.eir.set(&config.eir.blocked);
+                self.functions.pcf.load(&config);
+                self.functions.eir.set(&config.eir.blocked);
             }
-            Command::Stop(reply) => self.runtime.spawn(async move {
-                smf.stop().await;
-                answer(reply, ());
-            }),
+            Command::Stop(reply) => {
+                let server = self.functions.server.clone();
+                self.runtime.spawn(async move {
+                    let leave = futures_util::future::OptionFuture::from(server.as_ref().map(|server| server.leave()));
+                    futures_util::future::join(smf.stop(), leave).await;
+                    answer(reply, ());
+                });
+            }
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The Prometheus metrics. Label values are fixed words, never a peer's text.
 
-use prometheus::{IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
+use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use std::fmt::Display;
 
 const VALID: &str = "metric names are valid and distinct";
@@ -16,6 +16,8 @@ pub(crate) struct Metrics {
     pub(crate) connections: IntGauge,
     pub(crate) sessions: IntGauge,
     pub(crate) upfs: IntGauge,
+    /// The UEs, and the sessions, of each slice.
+    pub(crate) slices: [IntGaugeVec; 2],
 }
 
 impl Metrics {
@@ -31,7 +33,16 @@ impl Metrics {
             registry.register(Box::new(gauge.clone())).expect(VALID);
             gauge
         };
+        let by_slice = |name, help| {
+            let gauge = IntGaugeVec::new(Opts::new(name, help), &["slice"]).expect(VALID);
+            registry.register(Box::new(gauge.clone())).expect(VALID);
+            gauge
+        };
         Self {
+            slices: [
+                by_slice("slice_ues", "UEs that have a slice."),
+                by_slice("slice_sessions", "PDU sessions in a slice."),
+            ],
             procedures: counter("procedures_total", "Procedures completed.", &["procedure"]),
             rejections: counter("rejections_total", "Procedures rejected or given up.", &["procedure", "reason"]),
             discarded: counter("discarded_messages_total", "Messages that were not acted on.", &["protocol", "reason"]),

@@ -2,13 +2,17 @@
 //!
 //! Arguments and results are plain data and every call may wait, so an implementation can be in another process.
 
+mod slicing;
+
 use async_trait::async_trait;
 use ids5g::{Dnn, Filter, Gbr, Imsi, Plmn, Rates, Snssai};
 use ipnet::Ipv6Net;
+use nas::Pei;
 use nas::aka::{Secret, Vector};
 use nas::suci::{Suci, SuciError};
-use nas::{Pei, RejectedSlice};
 use std::net::{IpAddr, Ipv4Addr};
+
+pub(crate) use slicing::*;
 
 /// Who is to be authenticated.
 #[derive(Debug, Clone)]
@@ -24,15 +28,34 @@ pub(crate) struct Resync {
     pub(crate) auts: [u8; 14],
 }
 
+/// A subscriber, whom a home network in another process need not name.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Who(Option<Imsi>);
+
+impl<T: Into<Option<Imsi>>> From<T> for Who {
+    fn from(imsi: T) -> Self {
+        Self(imsi.into())
+    }
+}
+
+impl std::fmt::Display for Who {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.0 {
+            Some(imsi) => write!(f, "{imsi}"),
+            None => f.write_str("(concealed)"),
+        }
+    }
+}
+
 /// Why the home network does not vouch for a UE.
 #[derive(Debug, Clone, thiserror::Error)]
 pub(crate) enum Refusal {
     #[error("IMSI {0} is not a subscriber; add it with `smf-lite subscriber add`")]
-    Unknown(Imsi),
+    Unknown(Who),
     #[error("its SUCI cannot be read: {0}")]
     Suci(#[from] SuciError),
     #[error("wrong key: K or OPc of {0} differs between the SIM and the database")]
-    WrongKey(Imsi),
+    WrongKey(Who),
     #[error("{0}")]
     Unavailable(String),
 }
@@ -106,21 +129,6 @@ pub(crate) trait EquipmentCheck {
     async fn is_permitted(&self, pei: &Pei) -> bool;
 }
 
-/// The slices that a UE gets where it is.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Selection {
-    pub(crate) allowed: Vec<Snssai>,
-    pub(crate) configured: Vec<Snssai>,
-    pub(crate) rejected: Vec<RejectedSlice>,
-}
-
-/// Nnssf_NSSelection (TS 29.531).
-#[async_trait(?Send)]
-pub(crate) trait SliceSelection {
-    /// `available` lists the slices of the UE's tracking area.
-    async fn select(&self, requested: &[Snssai], subscribed: &[Snssai], available: &[Snssai]) -> Selection;
-}
-
 /// Traffic that gets a QoS flow of its own: a PCC rule.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct FlowRule {
@@ -172,6 +180,9 @@ pub(crate) struct NewSession {
     pub(crate) id: u8,
     pub(crate) dnn: Dnn,
     pub(crate) slice: Snssai,
+    /// The slice that the UE has asked for, if `slice` stands in for it.
+    pub(crate) replaced: Option<Snssai>,
+    pub(crate) location: Option<ngap::Location>,
     pub(crate) emergency: bool,
     pub(crate) n1: Vec<u8>,
 }
@@ -186,6 +197,10 @@ pub(crate) enum Update {
     Unreachable,
     /// The network wants the session ended, and the UE told.
     Release,
+    /// The same, and the UE is to ask for it again.
+    Reactivate,
+    /// It is to run in this slice from now on.
+    Replace(Snssai),
     SetupDone(Vec<u8>),
     SetupFailed(Vec<u8>),
     ModifyDone(Vec<u8>),

@@ -147,3 +147,51 @@ pub struct UsageRecord {
     #[serde(flatten)]
     pub volume: Volume,
 }
+
+/// Where a slice stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SliceState {
+    /// It has not started.
+    Pending,
+    /// It serves.
+    Active,
+    /// Another stands in for it.
+    Replaced,
+    /// It ends soon, takes nobody new, and its sessions are being released.
+    Draining,
+    /// It has ended.
+    Ended,
+}
+
+/// A slice.
+#[derive(Debug, Clone, Serialize)]
+pub struct Slice {
+    /// Its S-NSSAI.
+    pub slice: Snssai,
+    /// Where it stands.
+    pub state: SliceState,
+    /// The slice that stands in for it.
+    pub alternative: Option<Snssai>,
+    /// When it ends, in RFC 3339.
+    pub ends: Option<String>,
+    /// The UEs of this process's AMF that have it.
+    pub ues: usize,
+    /// The sessions of this process's SMF in it.
+    pub sessions: usize,
+    /// Its limit on UEs, if this process is an NSACF.
+    pub ue_quota: Option<Quota>,
+    /// Its limit on sessions, likewise.
+    pub session_quota: Option<Quota>,
+}
+
+/// One limit, as an NSACF keeps it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct Quota {
+    /// What this NSACF has admitted.
+    pub admitted: u32,
+    /// What its secondaries may admit.
+    pub handed_out: u32,
+    /// The limit or, for a secondary, its local maximum.
+    pub limit: u32,
+}

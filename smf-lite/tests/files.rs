@@ -136,9 +136,26 @@ fn the_example_shows_the_defaults_and_its_commented_keys_are_valid() {
 }
 
 #[test]
+fn the_configurations_in_the_manual_are_valid() {
+    let pages = [include_str!("../../docs/slicing.md"), include_str!("../../docs/service-based-core.md")];
+    let blocks =
+        pages.iter().flat_map(|page| page.split("```toml\n").skip(1)).filter_map(|rest| rest.split("```").next());
+    let configs: Vec<_> =
+        blocks.filter(|block| !block.contains("upf-agent")).map(|block| Config::parse(block).unwrap()).collect();
+    let stadium = &configs[0].slice_policies[&"3".parse().unwrap()];
+    assert_eq!((configs.len(), stadium.until), (3, Some(1_903_901_400)));
+}
+
+#[test]
 fn a_wrong_configuration_is_explained() {
     let dnn = |name, pool| format!("[[dnn]]\nname = \"{name}\"\nipv4_pool = \"{pool}\"\n");
     for (text, fault) in [
+        ("[slice.2]".into(), "slice 2 is not among"),
+        ("[slice.1]\nuntil = 2030-05-01T18:00:00".into(), "line 2: a time has"),
+        ("[slice.1]\nreplaced_by = 1".into(), "replaced itself"),
+        ("roles = [\"amf\"]".into(), "needs an [sbi] table"),
+        ("[sbi]\nlisten = \"127.0.0.1\"".into(), "needs either `tls`"),
+        ("sbi = { listen = \"127.0.0.1\", cleartext = true, nrf = \"https://a\" }".into(), "http://HOST:PORT"),
         ("\n[amf]\nchipering = []".into(), "line 3: unknown key `chipering`; did you mean `ciphering`?"),
         ("plmn = \"1-1\"".into(), "line 1: \"1-1\" is not a PLMN"),
         ("[amf]\nue_ambr = { uplink = 5, downlink = 5 }".into(), "with its unit"),

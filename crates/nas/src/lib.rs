@@ -1,7 +1,7 @@
 //! NAS-5GS (TS 24.501) as plain data, its protection, and the cryptography of 5G-AKA (TS 33.501).
 //!
-//! This is the only crate that sees the `oxirush` NAS and security types. The messages hold Release 15 IEs only, since
-//! some UEs stop at an IE that they do not know.
+//! This is the only crate that sees the `oxirush` NAS and security types. Some UEs stop at an IE that they do not
+//! know, so those after Release 15 are for UEs that declare their [`SliceFeature`].
 
 pub mod aka;
 mod codec;
@@ -11,6 +11,7 @@ mod mobility;
 mod qos;
 pub mod security;
 mod session;
+mod slicing;
 pub mod sm;
 pub mod suci;
 
@@ -18,6 +19,7 @@ pub use identity::{Identity, IdentityKind, Pei};
 pub use mobility::*;
 pub use qos::{FlowChange, RuleChange};
 pub use session::*;
+pub use slicing::*;
 
 /// Why octets are not a message, or a message has no octets.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -1,7 +1,7 @@
 //! 5GS mobility management messages (TS 24.501 8.2), without their security header.
 
 use crate::codec::{causes, messages, syntax};
-use crate::{Error, Identity, IdentityKind, Pei, mobility::*};
+use crate::{Error, Identity, IdentityKind, Pei, mobility::*, slicing::*};
 use ids5g::{Dnn, Guti, STmsi, Snssai};
 use oxirush_nas::nas_5gs as oxi;
 
@@ -61,13 +61,21 @@ messages! { Nas5gmmMessage;
         not_reactivated: SessionSet = pdu_session_reactivation_result NasPduSessionReactivationResult,
         mico: Mico = mico_indication NasMicoIndication,
         service_area: ServiceArea = service_area_list NasServiceAreaList,
-        periodic: Timer3 = t3512_value NasT3512Value
+        periodic: Timer3 = t3512_value NasT3512Value,
+        full: FullSlices = extended_rejected_nssai NasExtendedRejectedNssai,
+        groups: SliceGroups = nssrg_information NasNssrgInformation,
+        nsags: AccessGroups = nsag_information NasNsagInformation,
+        alternatives: Alternatives = alternative_nssai NasAlternativeNssai,
+        times: TimeValidity = s_nssai_time_validity_information NasSNssaiTimeValidityInformation,
+        on_demand: OnDemand = on_demand_nssai NasOnDemandNssai,
+        container: SliceContainer = registration_accept_type_6_ie_container NasType6IeContainer
     }
     /// TS 24.501 8.2.8.
     RegistrationComplete = RegistrationComplete(NasRegistrationComplete) {} {}
     /// TS 24.501 8.2.9.
     RegistrationReject = RegistrationReject(NasRegistrationReject) { cause: Cause = fgmm_cause NasFGmmCause } {
-        rejected: Vec<RejectedSlice> = rejected_nssai NasRejectedNssai
+        rejected: Vec<RejectedSlice> = rejected_nssai NasRejectedNssai,
+        full: FullSlices = extended_rejected_nssai NasExtendedRejectedNssai
     }
     /// TS 24.501 8.2.12.
     DeregistrationRequest = DeregistrationRequestUeOriginating(NasDeregistrationRequestUeOriginating) {
@@ -108,7 +116,17 @@ messages! { Nas5gmmMessage;
         allowed: Vec<Snssai> = allowed_nssai NasNssai,
         service_area: ServiceArea = service_area_list NasServiceAreaList,
         network_name: NetworkName = full_name_for_network NasNetworkName,
-        configured: Vec<Snssai> = configured_nssai NasNssai
+        configured: Vec<Snssai> = configured_nssai NasNssai,
+        rejected: Vec<RejectedSlice> = rejected_nssai NasRejectedNssai,
+        full: FullSlices = extended_rejected_nssai NasExtendedRejectedNssai,
+        groups: SliceGroups = nssrg_information NasNssrgInformation,
+        nsags: AccessGroups = nsag_information NasNsagInformation,
+        alternatives: Alternatives = alternative_nssai NasAlternativeNssai,
+        times: TimeValidity = s_nssai_time_validity_information NasSNssaiTimeValidityInformation,
+        on_demand: OnDemand = on_demand_nssai NasOnDemandNssai,
+        cells: CellValidity = s_nssai_location_validity_information NasSNssaiLocationValidityInformation,
+        partly_allowed: PartialSlices = partially_allowed_nssai NasPartialNssai,
+        partly_rejected: PartialSlices = partially_rejected_nssai NasPartialNssai
     }
     /// TS 24.501 8.2.20.
     ConfigurationUpdateComplete = ConfigurationUpdateComplete(NasConfigurationUpdateComplete) {} {}
@@ -158,7 +176,8 @@ messages! { Nas5gmmMessage;
         session: u8 = pdu_session_id NasPduSessionIdentity2,
         request: RequestType = request_type NasRequestType,
         slice: Snssai = s_nssai NasSNssai,
-        dnn: RequestedDnn = dnn NasDnn
+        dnn: RequestedDnn = dnn NasDnn,
+        alternative: Snssai = alternative_s_nssai NasSNssai
     }
     /// TS 24.501 8.2.11.
     DownlinkTransport = DlNasTransport(NasDlNasTransport) {

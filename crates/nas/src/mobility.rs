@@ -63,6 +63,16 @@ impl Capabilities {
         Self([ciphering, integrity].into())
     }
 
+    /// From the value of the IE.
+    pub fn from_whole(octets: &[u8]) -> Option<Self> {
+        crate::codec::Value::get(octets)
+    }
+
+    /// The value of the IE.
+    pub fn whole(&self) -> &[u8] {
+        &self.0
+    }
+
     /// The 5G-EA, 5G-IA, EEA and EIA octets.
     pub fn octets(&self) -> [u8; 4] {
         std::array::from_fn(|i| self.0.get(i).copied().unwrap_or(0))

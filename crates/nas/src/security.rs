@@ -82,11 +82,27 @@ pub enum Side {
     Network,
 }
 
+/// What one AMF gives another of a [`Context`].
+#[derive(Debug, Clone)]
+pub struct Keys {
+    /// KAMF.
+    pub kamf: Secret<32>,
+    /// The ngKSI.
+    pub key_set: u8,
+    /// The algorithms.
+    pub selected: Selected,
+    /// The count of the next downlink message.
+    pub next_downlink: u32,
+    /// The lowest count that an uplink message may have.
+    pub next_uplink: u32,
+}
+
 /// The keys and counts of one UE.
 pub struct Context {
     /// The ngKSI that names the context.
     pub key_set: u8,
     kamf: KAmf,
+    selected: Selected,
     integrity: (IntegrityAlgorithm, KNasInt),
     ciphering: (CipheringAlgorithm, KNasEnc),
     side: Side,
@@ -110,10 +126,28 @@ impl Context {
             integrity: (integrity, kdf::derive_knas_int(&kamf, integrity)),
             ciphering: (ciphering, kdf::derive_knas_enc(&kamf, ciphering)),
             kamf,
+            selected,
             side,
             next_sent: 0,
             next_received: 0,
         })
+    }
+
+    /// The network's context with the keys and counts that another AMF has given.
+    pub fn restore(keys: &Keys) -> Option<Self> {
+        let fresh = Self::new(&keys.kamf, keys.key_set, keys.selected, Side::Network)?;
+        Some(Self { next_sent: keys.next_downlink.min(COUNTS), next_received: keys.next_uplink.min(COUNTS), ..fresh })
+    }
+
+    /// The keys and counts of the network's context.
+    pub fn keys(&self) -> Keys {
+        let (kamf, key_set, selected) = (Secret(*self.kamf.as_octets()), self.key_set, self.selected);
+        Keys { kamf, key_set, selected, next_downlink: self.next_sent, next_uplink: self.next_received }
+    }
+
+    /// Leaves counts unused, which another holder of the keys may use.
+    pub fn skip(&mut self, counts: u32) {
+        self.next_sent = (self.next_sent + counts).min(COUNTS);
     }
 
     /// The directions of what this end sends and of what it receives.

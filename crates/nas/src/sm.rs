@@ -22,6 +22,7 @@ causes! {
     IPV4_ONLY = 50,
     IPV6_ONLY = 51,
     SSC_MODE_NOT_SUPPORTED = 68,
+    SLICE_FULL = 69,
     UNKNOWN_DNN_IN_SLICE = 70,
     INVALID_PTI = 81,
     QOS_OPERATION_ERROR = 83,
@@ -70,7 +71,8 @@ messages! { Nas5gsmMessage;
     ModificationCommand = PduSessionModificationCommand(NasPduSessionModificationCommand) {} {
         ambr: Rates = session_ambr NasSessionAmbr,
         rules: Vec<RuleChange> = authorized_qos_rules NasQosRules,
-        flows: Vec<FlowChange> = authorized_qos_flow_descriptions NasQosFlowDescriptions
+        flows: Vec<FlowChange> = authorized_qos_flow_descriptions NasQosFlowDescriptions,
+        alternative: Snssai = alternative_s_nssai NasSNssai
     }
     /// TS 24.501 8.3.10.
     ModificationComplete = PduSessionModificationComplete(NasPduSessionModificationComplete) {} {}
@@ -81,7 +83,9 @@ messages! { Nas5gsmMessage;
     /// TS 24.501 8.3.12.
     ReleaseRequest = PduSessionReleaseRequest(NasPduSessionReleaseRequest) {} { cause: Cause = fgsm_cause NasFGsmCause }
     /// TS 24.501 8.3.14.
-    ReleaseCommand = PduSessionReleaseCommand(NasPduSessionReleaseCommand) { cause: Cause = fgsm_cause NasFGsmCause } {}
+    ReleaseCommand = PduSessionReleaseCommand(NasPduSessionReleaseCommand) { cause: Cause = fgsm_cause NasFGsmCause } {
+        alternative: Snssai = alternative_s_nssai NasSNssai
+    }
     /// TS 24.501 8.3.15.
     ReleaseComplete = PduSessionReleaseComplete(NasPduSessionReleaseComplete) {} {}
     /// TS 24.501 8.3.16.

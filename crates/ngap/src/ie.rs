@@ -71,6 +71,7 @@ ie! {
     Octets: asn::NASPDU, |octets| asn::NASPDU((&octets.0).into()), |pdu| Self(pdu.0.into_vec());
     String: asn::AMFName, |name| asn::AMFName(name.into()), |name| name.0.into_owned();
     Capacity: asn::RelativeAMFCapacity, |capacity| asn::RelativeAMFCapacity(capacity.0), |capacity| Self(capacity.0);
+    AmfSet: asn::AMFSetID, |set| asn::AMFSetID(Bits::low(set.0.into(), 10)), |set| Self(set.0.value() as u16);
     PagingDrx: asn::PagingDRX, |_| asn::PagingDRX::v128, |_| Self;
     ContextRequested: asn::UEContextRequest, |_| asn::UEContextRequest::requested, |_| Self;
     NodeId: asn::GlobalRANNodeID, |node| put_node(*node), |node| get_node(&node)?;

@@ -55,9 +55,10 @@ list! {
             asn::PDUSessionID(item.id),
             item.nas.as_ref().map(|nas| asn::NASPDU(nas.into())),
             (&item.transfer).into(),
-            None,
+            item.slice.and_then(slice_extension),
         ),
         |item| SessionModify {
+            slice: extended_slice(item.ie_extensions.as_ref())?,
             id: item.pdu_session_id.0,
             nas: item.nas_pdu.map(|nas| nas.0.into()),
             transfer: item.pdu_session_resource_modify_request_transfer.into(),
@@ -113,4 +114,21 @@ impl Field for Vec<ServedArea> {
         }
         Ok(areas)
     }
+}
+
+/// The extension IE that gives a session another slice.
+const S_NSSAI: u16 = 148;
+
+fn slice_extension(slice: Snssai) -> Option<asn::ProtocolExtensionContainer<'static>> {
+    let (id, value) = (asn::ProtocolExtensionID(S_NSSAI), encode(&put_slice(slice)).ok()?);
+    Some(asn::ProtocolExtensionContainer(vec![asn::ProtocolExtensionField::new(
+        id,
+        asn::Criticality::reject,
+        value.into(),
+    )]))
+}
+
+fn extended_slice(extensions: Option<&asn::ProtocolExtensionContainer>) -> Result<Option<Snssai>> {
+    let field = extensions.and_then(|list| list.0.iter().find(|field| field.id.0 == S_NSSAI));
+    field.map(|field| Ok(get_slice(&decode(field.extension_value.as_slice())?))).transpose()
 }

@@ -81,11 +81,16 @@ messages! {
     InitialUeMessage = Request 15 ignore {
         ran: RanUeId = 85 reject, nas: Octets = 38 reject, location: Location = 121 reject,
         establishment: Option<Establishment> = 90 ignore, tmsi: Option<STmsi> = 26 reject,
-        context: Option<ContextRequested> = 112 ignore
+        set: Option<AmfSet> = 3 ignore, context: Option<ContextRequested> = 112 ignore, slices: Vec<Snssai> = 0 reject
+    }
+    RerouteNasRequest = Request 36 reject {
+        ran: RanUeId = 85 reject, amf: Option<AmfUeId> = 10 ignore, message: Octets = 42 reject, set: AmfSet = 3 reject,
+        slices: Vec<Snssai> = 0 reject
     }
     DownlinkNasTransport = Request 4 ignore {
-        amf: AmfUeId = 10 reject, ran: RanUeId = 85 reject, nas: Octets = 38 reject,
-        restrictions: Option<Restrictions> = 36 ignore, ambr: Option<Rates> = 110 ignore, slices: Vec<Snssai> = 0 reject
+        amf: AmfUeId = 10 reject, ran: RanUeId = 85 reject, old_amf: Option<String> = 48 reject, nas: Octets = 38 reject,
+        restrictions: Option<Restrictions> = 36 ignore, ambr: Option<Rates> = 110 ignore, slices: Vec<Snssai> = 0 reject,
+        partial_slices: Vec<Snssai> = 414 ignore
     }
     UplinkNasTransport = Request 46 ignore {
         amf: AmfUeId = 10 reject, ran: RanUeId = 85 reject, nas: Octets = 38 reject, location: Option<Location> = 121 ignore
@@ -96,10 +101,11 @@ messages! {
     Paging = Request 24 ignore { identity: PagingId = 115 ignore, areas: Vec<Tai> = 103 ignore }
 
     ContextSetupRequest = Request 14 reject {
-        amf: AmfUeId = 10 reject, ran: RanUeId = 85 reject, ambr: Option<Rates> = 110 reject, guami: Guami = 28 reject,
+        amf: AmfUeId = 10 reject, ran: RanUeId = 85 reject, old_amf: Option<String> = 48 reject,
+        ambr: Option<Rates> = 110 reject, guami: Guami = 28 reject,
         sessions: Vec<SessionSetup> = 71 reject, slices: Vec<Snssai> = 0 reject, algorithms: Algorithms = 119 reject,
         key: Key = 94 reject, restrictions: Option<Restrictions> = 36 ignore,
-        radio_capability: Option<Octets> = 117 ignore, nas: Option<Octets> = 38 ignore
+        radio_capability: Option<Octets> = 117 ignore, nas: Option<Octets> = 38 ignore, partial_slices: Vec<Snssai> = 414 ignore
     }
     ContextSetupResponse = Success 14 reject {
         amf: AmfUeId = 10 ignore, ran: RanUeId = 85 ignore, sessions: Vec<SessionItem> = 72 ignore,
@@ -159,7 +165,7 @@ messages! {
     PathSwitchAcknowledge = Success 25 reject {
         amf: AmfUeId = 10 ignore, ran: RanUeId = 85 ignore, algorithms: Option<Algorithms> = 119 reject,
         next_hop: NextHop = 93 reject, sessions: Vec<SessionItem> = 77 ignore, released: Vec<SessionItem> = 68 ignore,
-        slices: Vec<Snssai> = 0 reject
+        slices: Vec<Snssai> = 0 reject, partial_slices: Vec<Snssai> = 414 ignore
     }
     PathSwitchFailure = Failure 25 reject {
         amf: AmfUeId = 10 ignore, ran: RanUeId = 85 ignore, released: Vec<SessionItem> = 69 ignore
@@ -179,7 +185,7 @@ messages! {
         amf: AmfUeId = 10 reject, kind: Intra5gs = 29 reject, cause: Cause = 15 ignore, ambr: Rates = 110 reject,
         algorithms: Algorithms = 119 reject, next_hop: NextHop = 93 reject, sessions: Vec<SessionHandover> = 73 reject,
         slices: Vec<Snssai> = 0 reject, container: Octets = 101 reject, restrictions: Option<Restrictions> = 36 ignore,
-        guami: Guami = 28 reject
+        guami: Guami = 28 reject, partial_slices: Vec<Snssai> = 414 ignore
     }
     HandoverAcknowledge = Success 13 reject {
         amf: AmfUeId = 10 ignore, ran: RanUeId = 85 ignore, sessions: Vec<SessionItem> = 53 ignore,
@@ -236,6 +242,7 @@ impl Message {
                     $(Self::$both(m) => (Some(m.amf), Some(m.ran)),)*
                     Self::ErrorIndication(m) => (m.amf, m.ran),
                     Self::InitialUeMessage(m) => (None, Some(m.ran)),
+                    Self::RerouteNasRequest(m) => (m.amf, Some(m.ran)),
                     Self::ContextReleaseCommand(m) => (m.ids.amf, m.ids.ran),
                     Self::PathSwitchRequest(m) => (Some(m.source), Some(m.ran)),
                     Self::HandoverRequest(m) => (Some(m.amf), None),

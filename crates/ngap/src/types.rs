@@ -144,6 +144,10 @@ pub struct ContextRequested;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PagingDrx;
 
+/// The AMF Set ID IE, 10 bits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct AmfSet(pub u16);
+
 /// The Relative AMF Capacity IE.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Capacity(pub u8);
@@ -181,6 +185,8 @@ pub struct SessionModify {
     pub id: u8,
     /// A message for the UE, delivered if the modification succeeds.
     pub nas: Option<Vec<u8>>,
+    /// The session's new slice.
+    pub slice: Option<Snssai>,
     /// An encoded [`crate::transfer::ModifyRequest`].
     pub transfer: Vec<u8>,
 }

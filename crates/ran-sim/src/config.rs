@@ -35,6 +35,9 @@ pub struct Gnb {
     pub n3: IpAddr,
     /// Its end of N2, if that is another address.
     pub n2: Option<IpAddr>,
+    /// Its AMFs, in place of `amf`. A UE that none of them knows goes to the first.
+    #[serde(default)]
+    pub amfs: Vec<IpAddr>,
     /// Its tracking area.
     pub tac: u32,
     /// Its slices.
@@ -67,6 +70,9 @@ pub struct Ue {
     /// The slices that it asks for.
     #[serde(default)]
     pub slices: Vec<Snssai>,
+    /// Whether it declares the slicing features of Releases 17 and 18.
+    #[serde(default)]
+    pub release18: bool,
     /// Whether it asks not to be paged.
     #[serde(default)]
     pub mico: bool,
@@ -89,6 +95,11 @@ pub struct Session {
     /// What it carries; the core's choice unless given.
     #[serde(rename = "type")]
     pub kind: Option<SessionType>,
+    /// Its SSC mode; 1 unless given.
+    pub ssc_mode: Option<u8>,
+    /// Whether it waits for `ctl establish`.
+    #[serde(default)]
+    pub manual: bool,
     /// The prefixes to route through its device.
     #[serde(default)]
     pub routes: Vec<IpNet>,
@@ -124,6 +135,16 @@ impl Config {
         })?;
         config.check()?;
         Ok(config)
+    }
+
+    /// The associations, each as its number, its gNB's number and its AMF.
+    pub fn links(&self) -> Vec<(usize, usize, IpAddr)> {
+        let mut links = Vec::new();
+        for (index, gnb) in self.gnbs.iter().enumerate() {
+            let amfs = gnb.amfs.iter().copied().chain(gnb.amfs.is_empty().then_some(self.amf));
+            links.extend(amfs.enumerate().map(|(place, amf)| (index + place * self.gnbs.len(), index, amf)));
+        }
+        links
     }
 
     /// Checks that the parts fit together.

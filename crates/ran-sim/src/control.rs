@@ -95,6 +95,12 @@ pub struct UeStatus {
     pub tmsi: Option<u32>,
     /// Its Allowed NSSAI.
     pub slices: Vec<Snssai>,
+    /// Its Partially Allowed NSSAI.
+    pub partly_allowed: Vec<Snssai>,
+    /// Its Partially Rejected NSSAI.
+    pub partly_rejected: Vec<Snssai>,
+    /// The AMF set of its 5G-GUTI.
+    pub amf_set: Option<u16>,
     /// The sessions that are established.
     pub sessions: Vec<SessionStatus>,
 }
@@ -109,6 +115,8 @@ pub struct SessionStatus {
     pub kind: SessionType,
     /// Its data network.
     pub dnn: Option<Dnn>,
+    /// The slice that it runs in.
+    pub slice: Option<Snssai>,
     /// Its IPv4 address.
     pub ipv4: Option<Ipv4Addr>,
     /// Its IPv6 address, once a router advertisement has given the prefix.

@@ -10,7 +10,8 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-/// Something that happened outside. gNBs and UEs are named by their numbers.
+/// Something that happened outside. gNBs and UEs are named by their numbers, and associations by those of
+/// [`Config::links`]: a gNB's first has the number of the gNB.
 #[derive(Debug, Clone, Copy)]
 pub enum Input<'a> {
     /// A gNB's SCTP association has come up.
@@ -79,6 +80,8 @@ pub enum Event {
 pub(crate) enum Timer {
     /// The UE looks at what it still has to do.
     Ue(usize),
+    /// One of the UE's slices starts, ends or goes unused.
+    Slices(usize),
     /// The UE reaches the target of its handover.
     Arrival(usize, RanUeId),
     /// A target stops waiting for the End Marker.
@@ -93,6 +96,8 @@ pub(crate) struct Mobile {
     pub(crate) gnb: usize,
     pub(crate) context: Option<RanUeId>,
     pub(crate) covered: bool,
+    /// The AMF of its connection.
+    pub(crate) amf: Option<std::net::IpAddr>,
     timer: Option<(Instant, u64)>,
     paged_as: Option<u32>,
 }
@@ -106,6 +111,10 @@ pub struct Ran {
     /// The UEs in an N2 handover, by the token that their source has sent.
     pub(crate) tokens: HashMap<u16, usize>,
     pub(crate) outputs: VecDeque<Output>,
+    /// The association whose message is being handled.
+    pub(crate) via: Option<usize>,
+    /// One moment by both clocks.
+    epoch: (Instant, Duration),
     now: Instant,
     timers: BTreeMap<(Instant, u64), Timer>,
     serial: u64,
@@ -113,20 +122,23 @@ pub struct Ran {
 
 impl Ran {
     /// Every UE starts switched off. The configuration must have passed [`Config::check`].
-    pub fn new(config: Config, now: Instant) -> Self {
+    pub fn new(mut config: Config, now: Instant) -> Self {
+        config.gnbs.iter_mut().filter(|gnb| gnb.amfs.is_empty()).for_each(|gnb| gnb.amfs.push(config.amf));
+        let epoch = (now, std::time::UNIX_EPOCH.elapsed().unwrap_or_default());
         let plmn = config.plmn;
         let mobile = |ue: crate::config::Ue| Mobile {
             gnb: ue.gnb,
             nas: Ue::new(ue, plmn),
             context: None,
             covered: true,
+            amf: None,
             timer: None,
             paged_as: None,
         };
         let (by_tmsi, tokens, outputs, timers) = Default::default();
         let (gnbs, ues) =
             (config.gnbs.into_iter().map(Gnb::new).collect(), config.ues.into_iter().map(mobile).collect());
-        Self { plmn, gnbs, ues, by_tmsi, tokens, outputs, now, timers, serial: 0 }
+        Self { plmn, gnbs, ues, by_tmsi, tokens, outputs, via: None, epoch, now, timers, serial: 0 }
     }
 
     /// Takes one input at time `now`, and runs every timer that is due.
@@ -146,6 +158,7 @@ impl Ran {
                     self.ues[ue].timer = None;
                     self.with_ue(ue, Ue::timer_expired);
                 }
+                Timer::Slices(ue) => self.with_ue(ue, |_| {}),
                 Timer::Arrival(gnb, ran) => self.arrive(gnb, ran),
                 Timer::Reordering(gnb, ran) => self.stop_reordering(gnb, ran, None),
                 Timer::XnRelease(gnb, ran) => self.remove_context(gnb, ran, false),
@@ -216,13 +229,13 @@ impl Ran {
 
     /// Whether every gNB has completed NG Setup.
     pub fn is_set_up(&self) -> bool {
-        self.gnbs.iter().all(|gnb| gnb.up)
+        self.gnbs.iter().all(|gnb| gnb.status().up)
     }
 
     /// The state of one UE.
     pub fn ue(&self, ue: usize) -> UeStatus {
         let Mobile { nas, gnb, context, .. } = &self.ues[ue];
-        let (imsi, slices, sessions) = (nas.config.imsi, nas.allowed.clone(), nas.session_states().collect());
+        let (imsi, slices, sessions) = (nas.config.imsi, nas.slices.allowed.clone(), nas.session_states().collect());
         UeStatus {
             imsi,
             registered: nas.registered,
@@ -230,6 +243,9 @@ impl Ran {
             gnb: *gnb,
             tmsi: nas.tmsi(),
             slices,
+            partly_allowed: nas.slices.partly_allowed.0.iter().map(|of| of.0).collect(),
+            partly_rejected: nas.slices.partly_rejected.0.iter().map(|of| of.0).collect(),
+            amf_set: nas.guami().map(|guami| guami.set),
             sessions,
         }
     }
@@ -257,6 +273,7 @@ impl Ran {
         mobile.nas.cell =
             (gnb.up && mobile.covered && context.is_none_or(|context| context.is_serving())).then_some(gnb.config.tac);
         mobile.nas.bearers = context.iter().flat_map(|context| &context.bearers).map(|bearer| bearer.id).collect();
+        (mobile.nas.slices.date, mobile.nas.slices.cell) = (self.epoch.1 + (self.now - self.epoch.0), gnb.cell());
         let result = work(&mut mobile.nas);
         // Until the path is switched, the core would take signalling from the target for an error.
         if context.is_some_and(|context| context.is_switching()) {
@@ -274,6 +291,7 @@ impl Ran {
                 Action::Signal(pdu) => self.uplink_nas(ue, pdu),
                 Action::Uplink(session, qfi, packet) => self.uplink(ue, session, qfi, &packet),
                 Action::Deliver(session, packet) => self.outputs.push_back(Output::Packet(ue, session, packet)),
+                Action::Alarm(delay) => _ = self.after(delay, Timer::Slices(ue)),
                 Action::Report(event) => self.report(ue, event),
                 Action::Timer(delay) => {
                     self.ues[ue].timer.take().and_then(|key| self.timers.remove(&key));

@@ -55,6 +55,7 @@ impl Amf {
         let response =
             response.filter(|response| aka::hash_response(&challenge.rand, response) == challenge.expected_hash);
         match self.peers.ausf.confirm(challenge.id, response).await {
+            Ok((imsi, _)) if self.reroute_unsecured(ue, imsi).await => {}
             Ok((imsi, kseaf)) => self.command_security_mode(ue, imsi, &kseaf, key_set).await,
             Err(Refusal::WrongKey(imsi)) => {
                 let why = format!(
@@ -77,7 +78,8 @@ impl Amf {
             (Cause::KEY_SET_IN_USE, ..) if retries < RETRIES => {
                 self.challenge(ue, claim, None, (key_set + 1) % 7, retries + 1).await
             }
-            (Cause::MAC_FAILURE, _, Some(imsi)) => self.reject_authentication(ue, Refusal::WrongKey(imsi)).await,
+            (Cause::MAC_FAILURE, _, Some(imsi)) => self.reject_authentication(ue, Refusal::WrongKey(imsi.into())).await,
+            (Cause::MAC_FAILURE, ..) => self.reject_authentication(ue, Refusal::WrongKey(None.into())).await,
             (cause, ..) => self.reject_authentication(ue, format!("it refuses the challenge with cause {cause}")).await,
         }
     }

@@ -1,4 +1,4 @@
-//! UE Configuration Update (TS 23.502 4.2.4.2), by which a change of subscription reaches a registered UE.
+//! UE Configuration Update (TS 23.502 4.2.4.2), by which a change of subscription or slices reaches a UE.
 
 use super::Amf;
 use super::deregistration::Notice;
@@ -31,33 +31,53 @@ impl Amf {
                 .expel(ue, Notice::Final(Cause::TRACKING_AREA_NOT_ALLOWED), "its tracking area is now forbidden")
                 .await;
         }
-        let selection = self.select_slices(ue).await;
-        if selection.allowed.is_empty() {
+        if let Some(Connection { link, amf, ran, has_context: true, .. }) = ue.connection
+            && self.ue_ambr(ue) != old_ambr
+        {
+            self.send(link, ngap::ContextModificationRequest { amf, ran, ambr: Some(self.ue_ambr(ue)) });
+        }
+        self.reselect(ue, true).await;
+    }
+
+    /// Selects a UE's slices again, and tells it if they have changed or if it `must` hear something else.
+    pub(super) async fn reselect(&self, ue: &mut Ue, must: bool) {
+        if !ue.registered || ue.emergency {
+            return;
+        }
+        let selection = self.select_slices(ue, true).await.unwrap_or_default();
+        let grant = self.grant(ue, selection).await;
+        if grant.usable.is_empty() {
             return self.expel(ue, Notice::RegisterAgain, "it has lost all the slices that it was using").await;
         }
-        ue.allowed = selection.allowed;
+        let changed = grant != ue.slicing.grant;
+        self.apply(ue, grant);
+        if !changed && !must {
+            return;
+        }
+        let mut affected = false;
         for session in ue.sessions.clone().iter().filter(|session| !session.emergency) {
-            if !ue.allowed.contains(&session.slice) {
-                self.tell_smf(ue, session.context, Update::Release).await;
+            let grant = &ue.slicing.grant;
+            affected |= grant.serving(session.asked) != session.slice || self.catalog.end(session.slice).is_some();
+            if !grant.usable.contains(&session.asked) {
+                let succeeded =
+                    self.catalog.alternative(session.asked).is_some_and(|other| grant.usable.contains(&other));
+                self.tell_smf(ue, session.context, if succeeded { Update::Reactivate } else { Update::Release }).await;
             }
         }
         ue.outdated = true;
-        let Some(Connection { link, amf, ran, has_context, .. }) = ue.connection else { return self.page(ue).await };
-        if has_context && self.ue_ambr(ue) != old_ambr {
-            self.send(link, ngap::ContextModificationRequest { amf, ran, ambr: Some(self.ue_ambr(ue)) });
+        // An idle UE whose sessions stay as they are hears of the slices when it next makes contact.
+        if ue.connection.is_none() && (must || affected) {
+            return self.page(ue).await;
         }
-        if !matches!(ue.procedure, Procedure::None) || ue.handover.is_some() {
+        if ue.connection.is_none() || !matches!(ue.procedure, Procedure::None) || ue.handover.is_some() {
             return;
         }
-        (ue.outdated, ue.area) = (false, self.registration_area(ue));
-        let plmn = self.config.plmn;
+        ue.outdated = false;
+        let service_area = ServiceArea(AreaList { plmn: self.config.plmn, tacs: ue.subscription.allowed_tacs.clone() });
         let update = mm::ConfigurationUpdate {
             guti: self.assign_guti(ue),
-            area: Some(AreaList { plmn, tacs: ue.area.clone() }),
-            allowed: Some(ue.allowed.clone()),
-            configured: Some(selection.configured),
-            service_area: Some(ServiceArea(AreaList { plmn, tacs: ue.subscription.allowed_tacs.clone() })),
-            ..mm::ConfigurationUpdate::new()
+            service_area: Some(service_area),
+            ..self.slice_ies(ue)
         };
         self.update_configuration(ue, update);
     }

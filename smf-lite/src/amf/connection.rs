@@ -58,6 +58,16 @@ impl Amf {
         route.ue.into_iter().for_each(|ue| self.post(ue, Event::ConnectionLost(id)));
     }
 
+    /// Lets go of a connection that the gNB keeps for another AMF. An error in answer to a message that was already
+    /// on its way would make the gNB drop it, so such messages are ignored for a while.
+    pub(super) fn cede_route(&self, id: AmfUeId) {
+        let (mut routes, amf) = (self.routes.borrow_mut(), self.me.clone());
+        let Some(route) = routes.get_mut(&id) else { return };
+        self.nodes.borrow_mut().unbind(route.link, id);
+        let forget = move || amf.upgrade().into_iter().for_each(|amf| amf.drop_connection(id));
+        (route.ue, route.timer) = (None, Some(self.runtime.after(RELEASE_GUARD, forget)));
+    }
+
     /// Takes a connection from its UE and has the gNB release it, after `delay`.
     pub(super) fn close_route(&self, id: AmfUeId, cause: Cause, delay: Duration) {
         let mut routes = self.routes.borrow_mut();
@@ -94,6 +104,10 @@ impl Amf {
         self.runtime.spawn(async move {
             let mut ue = ue.lock().await;
             ue.connection = Some(Connection { link, amf: id, ran, secured: false, wants_context, has_context: false });
+            if amf.peers.amfs.is_some() {
+                let arrival = ue.arrival.get_or_insert_default();
+                (arrival.passed_on, arrival.initial) = (initial.set.is_some(), Some(initial.clone()));
+            }
             amf.receive_initial(&mut ue, &initial.nas.0).await;
         });
     }
@@ -209,7 +223,9 @@ impl Amf {
                 ambr,
                 guami: self.config.guami(),
                 sessions,
-                slices: ue.allowed.clone(),
+                slices: ue.slicing.grant.allowed(),
+                partial_slices: ue.slicing.grant.partly_allowed(),
+                old_amf: ue.old_amf.take(),
                 algorithms: ue.algorithms(),
                 key: ngap::Key(ue.hop.1.0),
                 restrictions: ue.restrictions(),

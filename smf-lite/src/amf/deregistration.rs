@@ -46,6 +46,7 @@ impl Amf {
         self.abandon_handover(ue, ngap::Cause::DEREGISTER).await;
         self.unlist(ue);
         ue.notice = Some(notice);
+        ue.slicing.seats.clear();
         self.drop_sessions_silently(ue).await;
         if ue.connection.is_none() {
             return self.page(ue).await;
@@ -92,8 +93,10 @@ impl Amf {
             self.by_tmsi.borrow_mut().remove(&tmsi);
         }
         ue.end_procedure();
-        (ue.timers, ue.security) = Default::default();
+        self.turn_away(ue).await;
+        (ue.security, ue.slicing) = Default::default();
         self.drop_sessions_silently(ue).await;
+        ue.timers = Default::default();
     }
 
     fn unlist(&self, ue: &mut Ue) {

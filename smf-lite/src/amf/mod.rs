@@ -10,15 +10,20 @@ mod node;
 mod paging;
 mod path_switch;
 mod registration;
+mod relocation;
 mod security_mode;
 mod service_request;
 mod sessions;
+mod slice_changes;
+mod slices;
 mod ue;
 
+use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::runtime::{Runtime, Shared};
+use crate::seats::Seats;
+use crate::services::{AmfPeers, SubscriberData, SubscriberObserver, Transfer};
 use crate::services::{Authentication, Communication, ContextId, EquipmentCheck, SessionManagement, SliceSelection};
-use crate::services::{SubscriberData, SubscriberObserver, Transfer};
 use crate::{Link, Output, view};
 use connection::Route;
 use ids5g::Imsi;
@@ -39,6 +44,9 @@ pub(crate) struct Peers {
     pub(crate) eir: Rc<dyn EquipmentCheck>,
     pub(crate) nssf: Rc<dyn SliceSelection>,
     pub(crate) smf: Rc<dyn SessionManagement>,
+    pub(crate) seats: Rc<Seats>,
+    /// None in a core of one process.
+    pub(crate) amfs: Option<Rc<dyn AmfPeers>>,
 }
 
 /// No borrow of these tables is held across an `await`.
@@ -46,6 +54,8 @@ pub(crate) struct Amf {
     me: Weak<Self>,
     runtime: Rc<Runtime>,
     config: Rc<Config>,
+    catalog: Rc<Catalog>,
+    review: RefCell<slice_changes::Review>,
     peers: Peers,
     nodes: RefCell<Nodes>,
     routes: RefCell<HashMap<AmfUeId, Route>>,
@@ -64,16 +74,20 @@ enum Event {
     SubscriptionChanged,
     /// The subscriber has registered with another context.
     Superseded,
+    /// It has gone to another AMF, with its sessions.
+    Moved,
     DeregistrationRequested,
 }
 
 impl Amf {
-    pub(crate) fn new(runtime: Rc<Runtime>, config: Rc<Config>, peers: Peers) -> Rc<Self> {
+    pub(crate) fn new(runtime: Rc<Runtime>, config: Rc<Config>, catalog: Rc<Catalog>, peers: Peers) -> Rc<Self> {
         Rc::new_cyclic(|me| Self {
             me: me.clone(),
             runtime,
             config,
             peers,
+            catalog,
+            review: RefCell::default(),
             nodes: RefCell::default(),
             routes: RefCell::default(),
             // A gNB may still hold identifiers from before a restart.
@@ -102,6 +116,8 @@ impl Amf {
             Event::Expired(Expiry::Paging) => self.paging_expired(ue).await,
             Event::Expired(Expiry::Reachability) => self.reachability_expired(ue).await,
             Event::Expired(Expiry::Handover) => self.handover_expired(ue).await,
+            Event::Expired(Expiry::Slices) => self.slices_unused(ue).await,
+            Event::Moved => self.let_go(ue).await,
             Event::Transfer(context, transfer) => self.deliver(ue, context, transfer).await,
             Event::SessionReleased(context) => self.session_released(ue, context),
             Event::SubscriptionChanged => self.subscription_changed(ue).await,
@@ -153,7 +169,7 @@ impl Amf {
                 gnb: gnb.map(|id| id.to_string()),
                 tac: ue.location.tai.tac,
                 cell: ue.location.cell,
-                slices: ue.allowed.clone(),
+                slices: ue.slicing.grant.usable.clone(),
                 emergency: ue.emergency,
                 mico: ue.mico,
                 sessions: Vec::new(),

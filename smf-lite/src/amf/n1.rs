@@ -62,6 +62,9 @@ impl Amf {
         match message {
             Message::RegistrationRequest(request) => {
                 let was_protected = matches!(pdu, Pdu::Protected(_));
+                if was_protected && self.register_from_afar(new, &request, octets).await {
+                    return;
+                }
                 return self.register_unknown(new, request, was_protected).await;
             }
             Message::ServiceRequest(_) => {
@@ -180,9 +183,16 @@ impl Amf {
 
     pub(super) fn send_pdu(&self, ue: &Ue, pdu: Vec<u8>) {
         let Some(Connection { link, amf, ran, has_context, .. }) = ue.connection else { return };
-        // A gNB with a UE context learns of changed restrictions along with the next message.
+        // A gNB with a UE context learns of changed restrictions and slices along with the next message.
         let (nas, restrictions) = (ngap::Octets(pdu), ue.restrictions().filter(|_| has_context));
-        self.send(link, ngap::DownlinkNasTransport { amf, ran, nas, restrictions, ambr: None, slices: Vec::new() });
+        let changed = has_context && ue.registered && !matches!(ue.procedure, Procedure::None);
+        let grant = Some(&ue.slicing.grant).filter(|_| changed);
+        let (slices, partial_slices) = grant.map(|grant| (grant.allowed(), grant.partly_allowed())).unwrap_or_default();
+        let old_amf = ue.old_amf.take();
+        self.send(
+            link,
+            ngap::DownlinkNasTransport { amf, ran, old_amf, nas, restrictions, ambr: None, slices, partial_slices },
+        );
     }
 
     pub(super) fn send_nas(&self, ue: &mut Ue, message: impl Into<Message>) {

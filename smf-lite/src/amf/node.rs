@@ -166,7 +166,7 @@ impl Amf {
 
     /// The areas that belong to this network, provided that one of them has one of its slices.
     fn admit_areas(&self, procedure: &'static str, id: NodeId, areas: &[ServedArea]) -> Result<Vec<ServedArea>, Cause> {
-        let (plmn, slices, metrics) = (self.config.plmn, &self.config.slices, &self.runtime.metrics);
+        let (plmn, slices, metrics) = (self.config.plmn, &self.config.amf_slices(), &self.runtime.metrics);
         let ours: Vec<_> = areas.iter().filter(|area| area.tai.plmn == plmn).cloned().collect();
         let offered = || ours.iter().flat_map(|area| &area.slices);
         if ours.is_empty() {
@@ -207,7 +207,7 @@ impl Amf {
         }
         self.runtime.metrics.completed("ng_setup");
         let (name, guamis) = (self.config.amf.name.clone(), vec![self.config.guami()]);
-        let networks = vec![ngap::ServedNetwork { plmn: self.config.plmn, slices: self.config.slices.clone() }];
+        let networks = vec![ngap::ServedNetwork { plmn: self.config.plmn, slices: self.config.amf_slices() }];
         self.send(link, ngap::NgSetupResponse { name, guamis, capacity: ngap::Capacity(255), networks });
     }
 
@@ -243,6 +243,23 @@ impl Amf {
         }
         self.runtime.metrics.completed("ng_reset");
         self.send(link, ngap::NgResetAcknowledge { connections: reset.scope.0.unwrap_or_default() });
+    }
+
+    /// The tracking areas of the gNBs, each with those of the network's slices that some gNB has there.
+    pub(crate) fn areas(&self) -> BTreeMap<u32, Vec<Snssai>> {
+        let mut areas = BTreeMap::<_, Vec<_>>::new();
+        for area in self.nodes.borrow().0.values().flat_map(|node| &node.areas) {
+            let known = areas.entry(area.tai.tac).or_default();
+            *known = self
+                .config
+                .slices
+                .iter()
+                .copied()
+                .filter(|slice| known.contains(slice) || area.slices.contains(slice))
+                .collect();
+        }
+        areas.retain(|_, slices| !slices.is_empty());
+        areas
     }
 
     pub(crate) fn gnbs(&self) -> Vec<view::Gnb> {

@@ -55,7 +55,8 @@ impl Amf {
                 next_hop,
                 sessions,
                 released,
-                slices: ue.allowed.clone(),
+                slices: ue.slicing.grant.allowed(),
+                partial_slices: ue.slicing.grant.partly_allowed(),
             },
         );
         self.runtime.metrics.completed("xn_handover");

@@ -1,9 +1,10 @@
 //! Registration (TS 23.502 4.2.2.2.2, TS 24.501 5.5.1): initial, mobility, periodic and emergency.
 
 use super::authentication::Attempt;
+use super::slices::Grant;
 use super::ue::{Procedure, Ue};
 use super::{Amf, Event};
-use crate::services::{Claim, Refusal, Selection};
+use crate::services::{Claim, Refusal};
 use ids5g::{Guti, Imsi, Snssai};
 use nas::mm::{self, Cause};
 use nas::{AreaList, Identity, IdentityKind, RegistrationKind, ServiceArea, Timer3, security};
@@ -16,7 +17,7 @@ pub(super) struct Registration {
     /// The request was protected with keys that are not known here.
     pub(super) unreadable: bool,
     /// The UE set up its connection for this alone.
-    from_idle: bool,
+    pub(super) from_idle: bool,
     pub(super) step: Step,
 }
 
@@ -67,10 +68,16 @@ impl Amf {
 
     /// A request under the UE's current keys.
     pub(super) async fn register_known(&self, ue: &mut Ue, request: mm::RegistrationRequest, from_idle: bool) {
-        let Some(imsi) = ue.imsi.filter(|_| ue.registered && ue.notice.is_none()) else {
+        if !ue.registered || ue.notice.is_some() {
             let cause = ue.notice.map_or(Cause::IMPLICITLY_DEREGISTERED, |notice| notice.cause());
             return self.reject_registration(ue, cause, "deregistered", "the network has deregistered it").await;
-        };
+        }
+        self.register_proven(ue, request, from_idle).await;
+    }
+
+    /// A request that this AMF or another has verified.
+    pub(super) async fn register_proven(&self, ue: &mut Ue, request: mm::RegistrationRequest, from_idle: bool) {
+        let Some(imsi) = ue.imsi else { return };
         let same_algorithms = request.algorithms.as_ref().is_none_or(|algorithms| *algorithms == ue.capabilities);
         if matches!(ue.end_procedure(), Procedure::ConfigurationUpdate) {
             ue.outdated = true;
@@ -114,7 +121,7 @@ impl Amf {
         let (Some(imsi), Some(registration)) = (ue.imsi, ue.registration()) else { return };
         registration.step = Step::Imeisv;
         let (request, is_update) = (registration.request.clone(), registration.is_update());
-        let is_update = is_update && ue.registered;
+        let is_update = is_update && (ue.registered || !ue.inherited_slices().is_empty());
         let emergency = if is_update { ue.emergency } else { request.kind.kind == RegistrationKind::Emergency };
         if emergency && self.config.amf.emergency_dnn.is_none() {
             return self
@@ -152,72 +159,85 @@ impl Amf {
                 .await;
         }
         if request.slices.is_some() || request.kind.kind != RegistrationKind::Periodic {
-            ue.requested = request.slices.iter().flatten().take(8).copied().collect();
+            ue.slicing.requested = request.slices.iter().flatten().take(8).copied().collect();
         }
-        let selection = self.select_slices(ue).await;
-        if selection.allowed.is_empty() {
-            return self.reject_slices(ue, selection).await;
+        if request.capability.is_some() || request.kind.kind != RegistrationKind::Periodic {
+            ue.slicing.support = nas::SliceSupport::from_capability(request.capability.as_deref().unwrap_or(&[]));
         }
-        if !is_update {
-            self.drop_sessions(ue, |_| true).await;
-            ue.radio_capability = None;
+        let selection = match self.select_slices(ue, false).await {
+            Ok(selection) => selection,
+            Err(why) => return self.reject_registration(ue, Cause::PROTOCOL_ERROR, "nssf_down", why).await,
+        };
+        if self.reallocate(ue, &selection).await {
+            return;
         }
-        self.accept(ue, imsi, &request, selection).await;
+        let grant = self.grant(ue, selection).await;
+        if grant.usable.is_empty() {
+            return self.reject_slices(ue, grant).await;
+        }
+        self.accept(ue, imsi, &request, grant, is_update).await;
     }
 
-    pub(super) async fn select_slices(&self, ue: &Ue) -> Selection {
-        let tac = ue.location.tai.tac;
-        let available = ue.connection.map_or_else(|| ue.allowed.clone(), |at| self.nodes.borrow().slices(at.link, tac));
-        let subscribed = if ue.emergency { &self.config.slices } else { &ue.subscription.slices };
-        self.peers.nssf.select(&ue.requested, subscribed, &available).await
-    }
-
-    async fn reject_slices(&self, ue: &mut Ue, selection: Selection) {
-        let (reason, why) = if selection.configured.is_empty() {
-            ("no_slice", format!("none of its slices ({}) is in `slices`", words(&ue.subscription.slices)))
+    async fn reject_slices(&self, ue: &mut Ue, grant: Grant) {
+        let (slices, tac) = (words(&grant.configured), ue.location.tai.tac);
+        let (reason, why) = if !grant.full.is_empty() {
+            ("slice_not_admitted", format!("it is not admitted to {}", words(&grant.full)))
+        } else if grant.configured.is_empty() {
+            (
+                "no_slice",
+                format!("none of its slices ({}) is in `slices` and valid now", words(&ue.subscription.slices)),
+            )
+        } else if !grant.configured.iter().any(|slice| self.config.amf_serves(*slice)) {
+            ("no_amf", format!("no AMF for {slices} has taken it"))
         } else {
-            let (slices, tac) = (words(&selection.configured), ue.location.tai.tac);
             (
                 "slice_not_in_area",
-                format!("slice not in this tracking area: the gNB offers none of {slices} in TAC {tac}"),
+                format!(
+                    "slice not in this tracking area: the gNB offers none of {slices} in TAC {tac}, or none is a default"
+                ),
             )
         };
         self.runtime.metrics.rejected("registration", reason, &*ue, why);
-        self.send_nas(ue, mm::RegistrationReject { cause: Cause::NO_SLICES, rejected: listed(selection.rejected) });
+        let (rejected, full) = grant.rejections(ue.slicing.support);
+        self.send_nas(ue, mm::RegistrationReject { cause: Cause::NO_SLICES, rejected, full });
         self.discard(ue, ngap::Cause::NORMAL_RELEASE).await;
     }
 
-    async fn accept(&self, ue: &mut Ue, imsi: Imsi, request: &mm::RegistrationRequest, selection: Selection) {
-        for rejected in &selection.rejected {
+    async fn accept(&self, ue: &mut Ue, imsi: Imsi, request: &mm::RegistrationRequest, grant: Grant, is_update: bool) {
+        for rejected in &grant.rejected {
             let (slice, tac) = (rejected.slice, ue.location.tai.tac);
-            let why =
-                if rejected.here_only { format!("not in this tracking area ({tac})") } else { "not subscribed".into() };
+            let why = if rejected.here_only {
+                format!("not in this tracking area ({tac})")
+            } else {
+                "not subscribed, or not valid now".into()
+            };
             tracing::warn!("{ue}: slice {slice} refused: {why}");
         }
         let previous = ue.me.upgrade().and_then(|me| self.by_imsi.borrow_mut().insert(imsi, me));
         if let Some(previous) = previous.filter(|previous| !ue.is(previous)) {
             self.post(previous, Event::Superseded);
         }
-        (ue.registered, ue.outdated, ue.allowed) = (true, false, selection.allowed);
+        (ue.registered, ue.outdated, ue.lent) = (true, false, None);
+        self.settle_in(ue, imsi, !is_update).await;
+        if !is_update {
+            self.drop_sessions(ue, |_| true).await;
+            ue.radio_capability = None;
+        }
         ue.mico = request.mico.is_some() && self.config.amf.mico && !ue.emergency;
-        ue.area = self.registration_area(ue);
-        let allowed = ue.allowed.clone();
+        let allowed = grant.usable.clone();
+        self.apply(ue, grant);
         let known = |id| request.sessions.is_none_or(|known| known.contains(id));
         self.drop_sessions(ue, |session| {
-            !known(session.id) || !(session.emergency || allowed.contains(&session.slice))
+            !known(session.id) || !(session.emergency || allowed.contains(&session.asked))
         })
         .await;
         let (sessions, not_reactivated) = self.reactivate(ue, request.uplink_data).await;
 
         let (plmn, normal) = (self.config.plmn, !ue.emergency);
         let is_initial = matches!(request.kind.kind, RegistrationKind::Initial | RegistrationKind::Emergency);
-        let accept = mm::Message::from(mm::RegistrationAccept {
-            result: nas::RegistrationResult { emergency: ue.emergency },
+        let accept = mm::RegistrationAccept {
             guti: self.assign_guti(ue),
-            area: Some(AreaList { plmn, tacs: ue.area.clone() }),
-            allowed: Some(allowed).filter(|_| normal),
-            rejected: listed(selection.rejected).filter(|_| normal),
-            configured: Some(selection.configured).filter(|_| normal),
+            area: Some(AreaList { plmn, tacs: ue.slicing.grant.area.clone() }),
             features: Some(nas::Features { emergency: self.config.amf.emergency_dnn.is_some() }),
             sessions: (!is_initial || request.sessions.is_some()).then(|| ue.session_ids()),
             not_reactivated,
@@ -226,7 +246,9 @@ impl Amf {
                 .map(|tacs| ServiceArea(AreaList { plmn, tacs }))
                 .filter(|_| normal),
             periodic: Some(self.periodic_timer()),
-        });
+            ..mm::RegistrationAccept::new(nas::RegistrationResult { emergency: ue.emergency })
+        };
+        let accept = mm::Message::from(if normal { self.with_slice_ies(ue, accept) } else { accept });
         let pdu = self.protect(ue, &accept);
         if !sessions.is_empty()
             || request.kind.follow_on
@@ -268,24 +290,11 @@ impl Amf {
                 );
             }
         }
+        self.align_sessions(ue).await;
         if nothing_else && !ue.outdated && ue.parked.is_empty() && !ue.sessions.iter().any(|session| session.active) {
             return self.release_connection(ue, ngap::Cause::NORMAL_RELEASE).await;
         }
         self.catch_up(ue).await;
-    }
-
-    /// The UE's tracking area, with those configured beside it that it may enter and that have its slices.
-    pub(super) fn registration_area(&self, ue: &Ue) -> Vec<u32> {
-        let here = ue.location.tai.tac;
-        let Some(group) = self.config.amf.registration_areas.iter().find(|group| group.contains(&here)) else {
-            return vec![here];
-        };
-        let nodes = self.nodes.borrow();
-        let served: Vec<_> = nodes.serving(group).flat_map(|(_, areas)| areas).collect();
-        let lacks_slice = |tac| {
-            served.iter().any(|area| area.tai.tac == tac && ue.allowed.iter().any(|slice| !area.slices.contains(slice)))
-        };
-        group.iter().copied().filter(|&tac| tac == here || ue.may_enter(tac) && !lacks_slice(tac)).collect()
     }
 
     pub(super) fn periodic_timer(&self) -> Timer3 {

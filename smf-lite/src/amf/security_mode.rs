@@ -36,6 +36,7 @@ impl Amf {
         registration.step = Step::SecurityMode(imsi, context);
         let (key_set, resend) = (nas::KeySet(Some(key_set)), registration.unreadable.then_some(nas::ResendWanted));
         ue.capabilities = replayed.clone();
+        ue.arrival.iter_mut().for_each(|arrival| arrival.initial = None);
         self.ask(ue, mm::SecurityModeCommand { selected, key_set, replayed, imeisv: Some(nas::ImeisvWanted), resend });
     }
 

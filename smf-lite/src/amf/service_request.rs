@@ -89,5 +89,6 @@ impl Amf {
         if ue.outdated {
             self.subscription_changed(ue).await;
         }
+        self.align_sessions(ue).await;
     }
 }

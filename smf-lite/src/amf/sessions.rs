@@ -3,6 +3,7 @@
 use super::Amf;
 use super::ue::{Connection, Procedure, Session, Ue};
 use crate::services::{ContextId, N2, NewSession, Transfer, Update};
+use crate::view::SliceState;
 use ids5g::{Dnn, Imsi, Snssai};
 use nas::mm::{self, Cause};
 use nas::{PayloadType, RequestType};
@@ -40,7 +41,7 @@ impl Amf {
     async fn create_session(&self, ue: &mut Ue, id: u8, transport: mm::UplinkTransport) {
         let Some(imsi) = ue.imsi else { return };
         let emergency = transport.request == Some(RequestType::EMERGENCY);
-        let (slice, dnn) = match self.place_session(ue, &transport, emergency) {
+        let (asked, dnn) = match self.place_session(ue, &transport, emergency) {
             Ok(place) => place,
             Err((cause, reason, why)) => {
                 self.runtime.metrics.rejected("session_establishment", reason, &*ue, why);
@@ -49,10 +50,18 @@ impl Amf {
         };
         // TS 24.501 5.4.5.2.5: the UE has evidently lost a session whose identity it uses again.
         self.drop_sessions(ue, |session| session.id == id).await;
-        match self.peers.smf.create(NewSession { imsi, id, dnn, slice, emergency, n1: transport.payload }).await {
+        let slice = if emergency { asked } else { ue.slicing.grant.serving(asked) };
+        let (replaced, location) = (Some(asked).filter(|asked| *asked != slice), Some(ue.location));
+        match self
+            .peers
+            .smf
+            .create(NewSession { imsi, id, dnn, slice, replaced, location, emergency, n1: transport.payload })
+            .await
+        {
             Ok(context) => {
                 ue.sessions.reserve_exact(1);
-                ue.sessions.push(Session { id, context, slice, emergency, active: false });
+                ue.sessions.push(Session { id, context, slice, asked, renamed: false, emergency, active: false });
+                self.watch_use(ue);
             }
             Err(reject) => self.send_nas(ue, session_message(id, reject)),
         }
@@ -92,23 +101,40 @@ impl Amf {
             None => ue.subscription.default_dnn.clone(),
         };
         let network = dnn.as_ref().and_then(|dnn| self.config.network(dnn));
-        let fitting =
-            ue.allowed.iter().find(|slice| network.is_none_or(|network| network.is_in(**slice))).or(ue.allowed.first());
-        let slice = transport.slice.filter(|_| !emergency).or(fitting.copied());
-        let slice = slice.ok_or_else(|| (Cause::NOT_FORWARDED, "no_slice", "it has no allowed slice".into()))?;
-        if !self.has_slice_here(ue, slice) && ue.subscription.slices.contains(&slice) {
-            let why = format!("slice not in this tracking area: the gNB does not offer {slice} in TAC {tac}");
+        let (grant, is_open) = (&ue.slicing.grant, |slice| self.catalog.state(slice) != SliceState::Draining);
+        let fits = |slice: &&Snssai| {
+            let serving = grant.serving(**slice);
+            network.is_none_or(|network| network.is_in(serving)) && self.has_slice_here(ue, serving) && is_open(serving)
+        };
+        let fitting = grant.usable.iter().find(fits).or(grant.usable.first());
+        let asked = transport.slice.filter(|_| !emergency).or(fitting.copied());
+        let asked = asked.ok_or_else(|| (Cause::NOT_FORWARDED, "no_slice", "it has no allowed slice".into()))?;
+        let slice = grant.serving(asked);
+        if !emergency && !self.has_slice_here(ue, slice) && ue.subscription.slices.contains(&asked) {
+            let why = match self.is_in_cell(ue, slice) {
+                true => format!("slice not in this tracking area: the gNB does not offer {slice} in TAC {tac}"),
+                false => format!("cell {} is not among the `cells` of slice {slice}", ue.location.cell),
+            };
             return Err((Cause::NOT_FORWARDED, "slice_not_in_area", why));
         }
-        if !ue.allowed.contains(&slice) {
-            return Err((Cause::NOT_FORWARDED, "no_slice", format!("slice {slice} is not among its allowed slices")));
+        if !grant.usable.contains(&asked) {
+            return Err((Cause::NOT_FORWARDED, "no_slice", format!("slice {asked} is not among its allowed slices")));
+        }
+        if !emergency && !is_open(slice) {
+            return Err((Cause::NOT_FORWARDED, "slice_ending", format!("slice {slice} is about to end")));
         }
         let dnn = dnn.or_else(|| Some(self.config.networks.iter().find(|network| network.is_in(slice))?.name.clone()));
-        Ok((slice, dnn.ok_or_else(|| (Cause::DNN_NOT_IN_SLICE, "unknown_dnn", format!("slice {slice} has no DNN")))?))
+        Ok((asked, dnn.ok_or_else(|| (Cause::DNN_NOT_IN_SLICE, "unknown_dnn", format!("slice {slice} has no DNN")))?))
     }
 
-    fn has_slice_here(&self, ue: &Ue, slice: Snssai) -> bool {
-        ue.connection.is_some_and(|at| self.nodes.borrow().slices(at.link, ue.location.tai.tac).contains(&slice))
+    fn is_in_cell(&self, ue: &Ue, slice: Snssai) -> bool {
+        let cells = &self.config.slice(slice).cells;
+        cells.is_empty() || cells.contains(&ue.location.cell)
+    }
+
+    pub(super) fn has_slice_here(&self, ue: &Ue, slice: Snssai) -> bool {
+        self.is_in_cell(ue, slice)
+            && ue.connection.is_some_and(|at| self.nodes.borrow().slices(at.link, ue.location.tai.tac).contains(&slice))
     }
 
     /// Whether a session may have a user plane where the UE now is.
@@ -154,9 +180,15 @@ impl Amf {
                 self.set_up_resources(ue, vec![ngap::SessionSetup { id, nas, slice: session.slice, transfer }], None);
             }
             (Some(N2::Modify(transfer)), true) => {
+                let slice = session.renamed.then_some(session.slice);
+                ue.sessions.iter_mut().filter(|of| of.id == id).for_each(|of| of.renamed = false);
                 self.send(
                     link,
-                    ngap::SessionModifyRequest { amf, ran, sessions: vec![ngap::SessionModify { id, nas, transfer }] },
+                    ngap::SessionModifyRequest {
+                        amf,
+                        ran,
+                        sessions: vec![ngap::SessionModify { id, nas, slice, transfer }],
+                    },
                 );
             }
             (Some(N2::Release(transfer)), true) => {
@@ -207,6 +239,7 @@ impl Amf {
     pub(super) fn session_released(&self, ue: &mut Ue, context: ContextId) {
         ue.parked.retain(|(of, _)| *of != context);
         let session = ue.sessions.extract_if(.., |session| session.context == context).next();
+        self.watch_use(ue);
         if let (Some(Session { id, active: true, .. }), Some(Connection { link, amf, ran, .. })) =
             (session, ue.connection)
         {

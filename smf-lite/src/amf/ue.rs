@@ -1,6 +1,7 @@
 //! What the AMF knows of one UE.
 
 use super::{UeRef, deregistration::Notice, handover::Handover, registration::Registration};
+use super::{relocation::Arrival, slices::Slicing};
 use crate::Link;
 use crate::runtime::{Shared, Timer};
 use crate::services::{AccessData, ContextId, Transfer};
@@ -22,6 +23,8 @@ pub(super) enum Expiry {
     Reachability,
     /// The time that a handover may take.
     Handover,
+    /// The earliest deregistration inactivity timer of a slice.
+    Slices,
 }
 
 /// The mobility management procedure that is under way.
@@ -53,6 +56,10 @@ pub(super) struct Session {
     pub(super) id: u8,
     pub(super) context: ContextId,
     pub(super) slice: Snssai,
+    /// The slice that the UE has asked for, which `slice` may stand in for.
+    pub(super) asked: Snssai,
+    /// The gNB still knows it by another slice.
+    pub(super) renamed: bool,
     pub(super) emergency: bool,
     /// The gNB has, or has been asked for, resources for it.
     pub(super) active: bool,
@@ -78,13 +85,16 @@ pub(super) struct Ue {
     pub(super) connection: Option<Connection>,
     pub(super) location: Location,
     pub(super) radio_capability: Option<ngap::Octets>,
-    /// The registration area.
-    pub(super) area: Vec<u32>,
+
     pub(super) subscription: AccessData,
-    pub(super) requested: Vec<Snssai>,
-    pub(super) allowed: Vec<Snssai>,
+    pub(super) slicing: Slicing,
     pub(super) sessions: Vec<Session>,
 
+    pub(super) arrival: Option<Box<Arrival>>,
+    /// The AMF that has passed it on, until the gNB has been told.
+    pub(super) old_amf: std::cell::Cell<Option<String>>,
+    /// The uplink and downlink count with which another AMF was last given its keys.
+    pub(super) lent: Option<(u32, u32)>,
     pub(super) procedure: Procedure,
     /// The message that awaits its answer, and how often it has been sent again.
     pub(super) unanswered: Option<Box<(mm::Message, u8)>>,
@@ -98,7 +108,7 @@ pub(super) struct Ue {
     pub(super) outdated: bool,
     /// The UE was deregistered while idle and has not been told.
     pub(super) notice: Option<Notice>,
-    pub(super) timers: [Option<Timer>; 4],
+    pub(super) timers: [Option<Timer>; 5],
 }
 
 impl Ue {
@@ -119,10 +129,12 @@ impl Ue {
                 connection: None,
                 location,
                 radio_capability: None,
-                area: Vec::new(),
+
                 subscription: AccessData::default(),
-                requested: Vec::new(),
-                allowed: Vec::new(),
+                slicing: Slicing::default(),
+                arrival: None,
+                old_amf: None.into(),
+                lent: None,
                 sessions: Vec::new(),
                 procedure: Procedure::None,
                 unanswered: None,

@@ -1,5 +1,7 @@
 //! The command line. A flag beats an environment variable, which beats the configuration file.
 
+mod client;
+mod slices;
 mod subscriber;
 mod table;
 mod ues;
@@ -15,7 +17,7 @@ use std::process::ExitCode;
 
 const DEFAULT_CONFIG: &str = "/etc/upfront/smf-lite.toml";
 
-/// A small 5G core in one process: AMF, SMF, AUSF, UDM, PCF, NSSF and 5G-EIR.
+/// A small 5G core, in one process or several: AMF, SMF, AUSF, UDM, PCF, NSSF, NSACF, NRF and 5G-EIR.
 #[derive(Parser)]
 #[command(name = "smf-lite", version)]
 struct Cli {
@@ -51,6 +53,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Show the slices, or replace, retire or restore one
+    Slices(slices::Args),
     Load(n4_load::Args),
 }
 
@@ -94,7 +98,8 @@ impl Run {
         let mut config = common.config()?;
         config.amf.n2 = self.n2.unwrap_or(config.amf.n2);
         config.smf.n4 = self.n4.unwrap_or(config.smf.n4);
-        config.upfs = self.upf.map_or(config.upfs, |address| vec![config::Upf { address, dnns: Vec::new() }]);
+        config.upfs =
+            self.upf.map_or(config.upfs, |address| vec![config::Upf { address, dnns: Vec::new(), slices: Vec::new() }]);
         config.check()?;
         Ok(config)
     }
@@ -134,6 +139,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.execute(&common),
         Command::Subscriber(command) => common.config().and_then(|config| command.execute(&config)),
         Command::Ues { json } => common.config().and_then(|config| ues::list(&config.api, json)),
+        Command::Slices(arguments) => common.config().and_then(|config| arguments.execute(&config.api)),
         Command::Load(arguments) => n4_load::run(arguments),
     };
     match outcome {

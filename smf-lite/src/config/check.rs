@@ -14,6 +14,11 @@ fn repeated<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Option<T> {
     (0..items.len()).find(|&i| items[..i].contains(&items[i])).map(|i| items.swap_remove(i))
 }
 
+/// Whether NGAP can carry a name.
+pub(crate) fn is_amf_name(name: &str) -> bool {
+    (1..=150).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b" '()+,-./:=?".contains(&b))
+}
+
 impl Config {
     /// Checks ranges, and that the parts fit together.
     pub fn check(&self) -> Result<()> {
@@ -22,6 +27,9 @@ impl Config {
             "`slices` needs 1 to 16 different slices"
         );
         self.check_amf()?;
+        self.check_slices()?;
+        self.check_sbi()?;
+        ensure!(self.smf.tacs.iter().all(|tac| *tac <= MAX_TAC), "`smf.tacs` holds TACs of 24 bits");
         ensure!(
             !self.smf.n4.ip().is_unspecified(),
             "`smf.n4` must be one address of this host, since UPFs are told it"
@@ -58,11 +66,8 @@ impl Config {
 
     fn check_amf(&self) -> Result<()> {
         let amf = &self.amf;
-        let printable = amf.name.bytes().all(|b| b.is_ascii_alphanumeric() || b" '()+,-./:=?".contains(&b));
-        ensure!(
-            printable && (1..=150).contains(&amf.name.len()),
-            "`amf.name` takes 1 to 150 ASCII letters, digits and '()+,-./:=?"
-        );
+
+        ensure!(is_amf_name(&amf.name), "`amf.name` takes 1 to 150 ASCII letters, digits and '()+,-./:=?");
         ensure!(amf.set < 1024 && amf.pointer < 64, "`amf.set` must be below 1024 and `amf.pointer` below 64");
         let name = amf.network_name.as_ref().map_or(1, |name| name.encode_utf16().count());
         ensure!((1..=64).contains(&name), "`amf.network_name` takes 1 to 64 characters");

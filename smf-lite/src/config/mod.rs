@@ -3,6 +3,8 @@
 mod check;
 mod policy;
 mod read;
+mod sbi;
+mod slices;
 
 use ids5g::{Dnn, Guami, Plmn, Rates, Snssai};
 use serde::{Deserialize, Deserializer};
@@ -10,8 +12,11 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
+pub(crate) use check::is_amf_name;
 pub(crate) use policy::MAX_POLICY_FLOWS;
 pub use policy::{DataNetwork, FlowPolicy};
+pub use sbi::{Reroute, Role, Sbi, Tls};
+pub use slices::{Nsacf, NsacfMode, Nssf, Partial, SlicePolicy, WhenDown};
 
 /// The whole configuration.
 #[derive(Debug, Clone, Deserialize)]
@@ -21,6 +26,17 @@ pub struct Config {
     pub plmn: Plmn,
     /// The network's slices.
     pub slices: Vec<Snssai>,
+    /// What differs between the slices.
+    #[serde(rename = "slice")]
+    pub slice_policies: BTreeMap<Snssai, SlicePolicy>,
+    /// The functions that this process runs.
+    pub roles: Vec<Role>,
+    /// The service-based interfaces; without them the core is this one process.
+    pub sbi: Option<Sbi>,
+    /// Slice selection.
+    pub nssf: Nssf,
+    /// Admission control.
+    pub nsacf: Nsacf,
     /// The subscriber database.
     pub database: PathBuf,
     /// Access and mobility.
@@ -78,6 +94,8 @@ pub struct Amf {
     pub ue_ambr: Rates,
     /// The DNN of emergency sessions; without one, emergency service is not offered.
     pub emergency_dnn: Option<Dnn>,
+    /// How a UE is passed to the AMF of its slices.
+    pub reroute: Reroute,
     /// The most registered UEs.
     pub max_ues: usize,
     /// The most SCTP associations.
@@ -123,6 +141,10 @@ pub struct Smf {
     pub usage_file: Option<PathBuf>,
     /// The time between a session's usage reports.
     pub usage_period_seconds: u32,
+    /// The slices that it serves; empty for all.
+    pub slices: Vec<Snssai>,
+    /// The tracking areas in which it takes new sessions; empty for all.
+    pub tacs: Vec<u32>,
 }
 
 /// A `[[upf]]` table.
@@ -135,6 +157,9 @@ pub struct Upf {
     /// The data networks that it reaches; empty for all.
     #[serde(default)]
     pub dnns: Vec<Dnn>,
+    /// The slices that it serves; empty for all.
+    #[serde(default)]
+    pub slices: Vec<Snssai>,
 }
 
 /// A `[[suci_key]]` table.
@@ -197,9 +222,14 @@ impl Default for Config {
             plmn: "001-01".parse().expect(VALID),
             slices: vec![Snssai::new(1, None)],
             database: "/var/lib/smf-lite/subscribers.db".into(),
+            slice_policies: BTreeMap::new(),
+            roles: Role::ALL.into(),
+            sbi: None,
+            nssf: Nssf::default(),
+            nsacf: Nsacf::default(),
             amf: Amf::default(),
             smf: Smf::default(),
-            upfs: vec![Upf { address: (Ipv4Addr::LOCALHOST, pfcp::PORT).into(), dnns: Vec::new() }],
+            upfs: vec![Upf { address: (Ipv4Addr::LOCALHOST, pfcp::PORT).into(), dnns: Vec::new(), slices: Vec::new() }],
             networks: vec![DataNetwork { ipv4_pool: pool, ..DataNetwork::named("internet".parse().expect(VALID)) }],
             flows: BTreeMap::new(),
             suci_keys: Vec::new(),
@@ -226,6 +256,7 @@ impl Default for Amf {
             mico: true,
             ue_ambr: policy::DEFAULT_AMBR,
             emergency_dnn: None,
+            reroute: Reroute::Direct,
             max_ues: 1_000_000,
             max_gnbs: 1000,
         }
@@ -235,7 +266,14 @@ impl Default for Amf {
 impl Default for Smf {
     fn default() -> Self {
         let n4 = (Ipv4Addr::new(127, 0, 0, 2), pfcp::PORT).into();
-        Self { n4, heartbeat_seconds: 5, usage_file: None, usage_period_seconds: 600 }
+        Self {
+            n4,
+            heartbeat_seconds: 5,
+            usage_file: None,
+            usage_period_seconds: 600,
+            slices: Vec::new(),
+            tacs: Vec::new(),
+        }
     }
 }
 

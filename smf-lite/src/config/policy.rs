@@ -70,7 +70,7 @@ pub struct FlowPolicy {
     pub maximum: Option<Rates>,
 }
 
-fn number<T: TryFrom<u16> + Default, const N: u16>() -> T {
+pub(super) fn number<T: TryFrom<u16> + Default, const N: u16>() -> T {
     N.try_into().unwrap_or_default()
 }
 

@@ -13,7 +13,7 @@ use futures_util::task::LocalSpawnExt;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::{Rc, Weak};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 pub(crate) use turn::Shared;
 
@@ -21,6 +21,8 @@ type TimerKey = (Instant, u64);
 
 pub(crate) struct Runtime {
     now: Cell<Instant>,
+    /// One moment by both clocks.
+    epoch: (Instant, Duration),
     spawner: LocalSpawner,
     timers: RefCell<BTreeMap<TimerKey, Box<dyn FnOnce()>>>,
     serial: Cell<u64>,
@@ -49,8 +51,9 @@ impl Drop for Timer {
 }
 
 impl Runtime {
-    pub(crate) fn new(now: Instant, spawner: LocalSpawner) -> Rc<Self> {
+    pub(crate) fn new(now: Instant, date: SystemTime, spawner: LocalSpawner) -> Rc<Self> {
         Rc::new(Self {
+            epoch: (now, date.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()),
             now: Cell::new(now),
             spawner,
             timers: RefCell::default(),
@@ -62,6 +65,11 @@ impl Runtime {
 
     pub(crate) fn now(&self) -> Instant {
         self.now.get()
+    }
+
+    /// The time since 1970: the date of the start, and all that has passed since.
+    pub(crate) fn date(&self) -> Duration {
+        self.epoch.1 + (self.now() - self.epoch.0)
     }
 
     pub(crate) fn advance(&self, now: Instant) {

@@ -1,7 +1,7 @@
 //! The JSON API, the metrics and the health checks, over HTTP/1.1.
 
 use super::Shell;
-use crate::{Command, config, text};
+use crate::{Command, SliceOrder, config, text};
 use anyhow::{Context, Result, ensure};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::{Bytes, Incoming};
@@ -23,6 +23,12 @@ const PAGE: usize = 1000;
 
 type Response = hyper::Response<Full<Bytes>>;
 type Problem = (StatusCode, String);
+
+#[derive(serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Replacement {
+    alternative: ids5g::Snssai,
+}
 
 pub(super) struct Server {
     listener: TcpListener,
@@ -112,7 +118,10 @@ impl Server {
                 || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
                 || host.split(':').next() == Some("localhost")
         };
-        let local = peer.ip().to_canonical().is_loopback() && header(HOST).is_none_or(is_literal);
+        // It can also POST to an address unasked, but then names itself in `Origin`.
+        let local = peer.ip().to_canonical().is_loopback()
+            && header(HOST).is_none_or(is_literal)
+            && header(hyper::header::ORIGIN).is_none();
         local
             .then_some(())
             .ok_or((StatusCode::FORBIDDEN, "without `api.token_file`, /v1 is for loopback addresses only".into()))
@@ -126,11 +135,12 @@ impl Server {
         }
         let imsi = |text: &str| text.parse::<Imsi>().map_err(bad);
         let ues = async |from, limit| shell.ask(|reply| Command::Ues { from, limit, reply }).await.unwrap_or_default();
+        let slices = || Ok(json(StatusCode::OK, &serde_json::json!({ "slices": shell.core.borrow().slices() })));
         match (method, path.as_slice()) {
             (Method::GET, ["healthz"]) => Ok(respond(StatusCode::OK, "text/plain", "ok\n")),
-            (Method::GET, ["readyz"]) => Ok(match shell.core.borrow().status().upfs.iter().any(|upf| upf.up) {
-                true => respond(StatusCode::OK, "text/plain", "ok\n"),
-                false => respond(StatusCode::SERVICE_UNAVAILABLE, "text/plain", "no UPF is associated\n"),
+            (Method::GET, ["readyz"]) => Ok(match shell.core.borrow().unready() {
+                None => respond(StatusCode::OK, "text/plain", "ok\n"),
+                Some(why) => respond(StatusCode::SERVICE_UNAVAILABLE, "text/plain", format!("{why}\n")),
             }),
             (Method::GET, ["metrics"]) => {
                 Ok(respond(StatusCode::OK, "text/plain; version=0.0.4", shell.core.borrow().metrics()))
@@ -170,6 +180,23 @@ impl Server {
             (Method::DELETE, ["v1", "ues", id, "sessions", session]) => {
                 let (id, session) = (imsi(id)?, session.parse().map_err(|_| bad("a session's number is 1 to 15"))?);
                 done(shell.ask(|reply| Command::ReleaseSession(id, session, reply)).await, "session")
+            }
+            (Method::GET, ["v1", "slices"]) => slices(),
+            (Method::POST, ["v1", "slices", slice, action]) => {
+                let order = match *action {
+                    "replace" => {
+                        let body = Limited::new(request.into_body(), MAX_BODY).collect().await.map_err(bad)?.to_bytes();
+                        SliceOrder::Replace(
+                            serde_json::from_str::<Replacement>(&text::decode(&body)).map_err(bad)?.alternative,
+                        )
+                    }
+                    "retire" => SliceOrder::Retire,
+                    "restore" => SliceOrder::Restore,
+                    _ => return done(None, "route"),
+                };
+                let slice = slice.parse().map_err(bad)?;
+                shell.ask(|reply| Command::Slice(slice, order, reply)).await.transpose().map_err(bad)?;
+                slices()
             }
             (Method::GET, ["v1", "flows"]) => Ok(json(StatusCode::OK, &shell.core.borrow().flows())),
             (Method::PUT, ["v1", "flows", name]) => {

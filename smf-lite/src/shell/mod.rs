@@ -3,7 +3,7 @@
 mod api;
 mod usage;
 
-use crate::config::Config;
+use crate::config::{Config, Role};
 use crate::udm::Store;
 use crate::{Command, Core, Input, Link, Output};
 use anyhow::{Context, Result};
@@ -11,7 +11,7 @@ use futures_channel::oneshot;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::net::{SocketAddr, UdpSocket};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, mpsc};
@@ -26,7 +26,9 @@ const STOP_DEADLINE: Duration = Duration::from_secs(10);
 struct Shell {
     core: RefCell<Core>,
     links: RefCell<HashMap<Link, sctp::Sender>>,
-    n4: UdpSocket,
+    n4: Option<UdpSocket>,
+    sbi: sbi::Client,
+    me: Weak<Self>,
     n4_user: Option<UdpSocket>,
     usage: RefCell<Option<UsageFile>>,
     /// When the timer task next wakes, and how to tell it of an earlier time.
@@ -50,7 +52,10 @@ impl Shell {
                 }
                 Output::Close(link) => drop(self.links.borrow_mut().remove(&link)),
                 // A datagram that cannot be sent is lost, and its request is sent again.
-                Output::N4(to, datagram) => drop(self.n4.send_to(&datagram, to)),
+                Output::N4(to, datagram) => drop(self.n4.as_ref().map(|socket| socket.send_to(&datagram, to))),
+                Output::Sbi(request, reply) => {
+                    drop(self.me.upgrade().map(|shell| spawn_local(shell.call(*request, reply))))
+                }
                 Output::N4User(to, datagram) => {
                     if let Some(Err(error)) = self.n4_user.as_ref().map(|socket| socket.send_to(&datagram, to)) {
                         tracing::warn!(%error, "cannot send a router advertisement to the UPF's N3 address {}", to.ip());
@@ -69,6 +74,21 @@ impl Shell {
         let (reply, answer) = oneshot::channel();
         self.drive(Input::Command(command(reply)));
         answer.await.ok()
+    }
+
+    async fn call(self: Rc<Self>, request: sbi::Request, mut reply: oneshot::Sender<Result<sbi::Response, String>>) {
+        let outcome = tokio::select! {
+            outcome = self.sbi.send(request) => outcome,
+            () = reply.cancellation() => return,
+        };
+        reply.send(outcome.map_err(|error| format!("{error:#}"))).ok();
+        self.drive(Input::Timeout);
+    }
+
+    async fn answer(&self, request: sbi::Request) -> sbi::Response {
+        let (reply, response) = oneshot::channel();
+        self.drive(Input::Sbi(request, reply));
+        response.await.unwrap_or_else(|_| sbi::Problem::new(503, "SYSTEM_FAILURE", "the process is stopping").into())
     }
 
     async fn keep_time(self: Rc<Self>) {
@@ -120,6 +140,16 @@ fn bind(address: SocketAddr, what: &str) -> Result<UdpSocket> {
     Ok(socket)
 }
 
+async fn open_sbi(config: &Config) -> Result<(sbi::Client, Option<sbi::Server>)> {
+    let Some(settings) = &config.sbi else { return Ok((sbi::Client::new(None), None)) };
+    let tls = settings.tls.as_ref().map(|tls| sbi::Tls::load(&tls.certificate, &tls.key, &tls.ca));
+    let tls = tls.transpose().context("`sbi.tls` cannot be used")?;
+    let server = sbi::Server::bind(settings.listen, tls.clone())
+        .await
+        .with_context(|| format!("cannot listen on {} (`sbi.listen`)", settings.listen))?;
+    Ok((sbi::Client::new(tls), Some(server)))
+}
+
 /// Runs the core until SIGINT or SIGTERM. SIGHUP calls `reread` for a new policy.
 pub(crate) fn run(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -131,29 +161,56 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
         [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
     let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
     // The sockets come first: a second instance must stop here, before it touches the first one's database.
-    let (n2, n4) = (config.amf.n2, bind(config.smf.n4, "PFCP")?);
-    let has_ipv6 = config.networks.iter().any(|network| network.ipv6_pool.is_some());
+    let (is_amf, is_smf) = (config.has(Role::Amf), config.has(Role::Smf));
+    let (n2, n4) = (config.amf.n2, is_smf.then(|| bind(config.smf.n4, "PFCP")).transpose()?);
+    let has_ipv6 = is_smf && config.networks.iter().any(|network| network.ipv6_pool.is_some());
     let n4_user =
         has_ipv6.then(|| bind(SocketAddr::new(config.smf.n4.ip(), gtpu::PORT), "router solicitations")).transpose()?;
-    let stack = config.amf.sctp.resolve().context("`amf.sctp` cannot be followed")?;
-    let associations =
-        sctp::listen(n2, stack).with_context(|| format!("cannot listen for gNBs on {n2} (`amf.n2` or --n2)"))?;
+    let stack = is_amf.then(|| config.amf.sctp.resolve()).transpose().context("`amf.sctp` cannot be followed")?;
+    let associations = stack
+        .map(|stack| sctp::listen(n2, stack))
+        .transpose()
+        .with_context(|| format!("cannot listen for gNBs on {n2} (`amf.n2` or --n2)"))?;
+    let (client, server) = open_sbi(&config).await?;
     let api = api::Server::bind(&config.api).await?;
     let usage = config.smf.usage_file.as_deref().map(UsageFile::open).transpose()?;
     let store = Store::open(&config.database)
         .with_context(|| format!("cannot open {} (`database` or --database)", config.database.display()))?;
-    if stack == sctp::Stack::User {
+    if stack == Some(sctp::Stack::User) {
         tracing::warn!("the kernel has no SCTP, so N2 uses the user-space stack, whose cookie is not authenticated");
     }
-    tracing::info!("serving PLMN {}: N2 on {n2}, N4 on {}, API on {}", config.plmn, config.smf.n4, config.api.listen);
+    let ends = [
+        ("N2", is_amf.then_some(n2)),
+        ("N4", is_smf.then_some(config.smf.n4)),
+        ("SBI", config.sbi.as_ref().map(|sbi| sbi.listen)),
+    ];
+    let ends: String =
+        ends.into_iter().filter_map(|(name, address)| Some(format!("{name} on {}, ", address?))).collect();
+    tracing::info!("serving PLMN {}: {ends}API on {}", config.plmn, config.api.listen);
 
     let core = RefCell::new(Core::new(config, store, Instant::now(), SystemTime::now())?);
     let (links, armed, rearm) = Default::default();
-    let shell = Rc::new(Shell { core, links, n4, n4_user, usage: usage.into(), armed, rearm });
-    shell.listen(&shell.n4, |from, datagram| Input::N4(from, datagram))?;
+    let shell = Rc::new_cyclic(|me| Shell {
+        me: me.clone(),
+        sbi: client,
+        core,
+        links,
+        n4,
+        n4_user,
+        usage: usage.into(),
+        armed,
+        rearm,
+    });
+    shell.n4.iter().try_for_each(|socket| shell.listen(socket, |from, datagram| Input::N4(from, datagram)))?;
     shell.n4_user.iter().try_for_each(|socket| shell.listen(socket, |from, datagram| Input::N4User(from, datagram)))?;
     spawn_local(shell.clone().keep_time());
-    spawn_local(shell.clone().accept_gnbs(associations));
+    if let Some(associations) = associations {
+        spawn_local(shell.clone().accept_gnbs(associations));
+    }
+    if let Some(server) = server {
+        let shell = shell.clone();
+        spawn_local(server.serve(async move |request| shell.answer(request).await));
+    }
     spawn_local(api.serve(shell.clone()));
     loop {
         tokio::select! {

@@ -7,7 +7,7 @@ use crate::{config, view};
 use futures_channel::oneshot;
 use futures_util::future::{join_all, select};
 use futures_util::{StreamExt, stream};
-use ids5g::Dnn;
+use ids5g::{Dnn, Snssai};
 use pfcp::{Body, Cause, Seid, Timestamp, UpFunctionFeatures};
 use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, SocketAddr};
@@ -32,6 +32,7 @@ pub(super) enum State {
 pub(super) struct Upf {
     pub(super) address: SocketAddr,
     dnns: Vec<Dnn>,
+    slices: Vec<Snssai>,
     pub(super) state: Cell<State>,
     /// Counts associations. A SEID means something only within the one that gave it.
     pub(super) epoch: Cell<u32>,
@@ -46,6 +47,7 @@ impl Upf {
         Self {
             address: config.address,
             dnns: config.dnns.clone(),
+            slices: config.slices.clone(),
             state: Cell::new(State::Unassociated),
             epoch: Cell::new(0),
             recovery: Cell::new(None),
@@ -54,8 +56,12 @@ impl Upf {
         }
     }
 
-    pub(super) fn takes(&self, dnn: &Dnn) -> bool {
-        self.state.get() == State::Up && (self.dnns.is_empty() || self.dnns.contains(dnn))
+    pub(super) fn serves(&self, slice: Snssai) -> bool {
+        self.slices.is_empty() || self.slices.contains(&slice)
+    }
+
+    pub(super) fn takes(&self, dnn: &Dnn, slice: Snssai) -> bool {
+        self.state.get() == State::Up && self.serves(slice) && (self.dnns.is_empty() || self.dnns.contains(dnn))
     }
 
     /// The association has gone, and the sessions with it.

@@ -5,7 +5,7 @@ use super::session::{Downlink, Plan, Session};
 use super::{Entry, Event, Smf, n1, pool, router};
 use crate::config::DataNetwork;
 use crate::runtime::Shared;
-use crate::services::{ContextId, NewSession, SessionData, Transfer};
+use crate::services::{ContextId, NewSession, SessionData, Ticket, Transfer};
 use ids5g::{Dnn, SessionType};
 use ipnet::{IpNet, Ipv6Net};
 use nas::Options;
@@ -13,8 +13,8 @@ use nas::sm::{self, Cause, Header, Message};
 use std::net::IpAddr;
 use std::rc::Rc;
 
-/// The only mode on offer: the anchor stays for the session's life.
-const SSC_MODE: u8 = 1;
+/// SSC modes 1 and 2, as the bits of the Allowed SSC mode IE.
+const SSC_MODES: u8 = 0b11;
 
 /// The cause for the UE, the metric's label and the operator's words.
 type Rejection = (Cause, &'static str, String);
@@ -72,7 +72,7 @@ impl Smf {
         let transaction = Header::decode(&new.n1).map_or(0, |header| header.transaction);
         self.admit(&new, transaction).await.map_err(|(cause, reason, why)| {
             self.runtime.metrics.rejected("session_establishment", reason, format_args!("UE {}", new.imsi), why);
-            let ssc_modes = (cause == Cause::SSC_MODE_NOT_SUPPORTED).then_some(SSC_MODE);
+            let ssc_modes = (cause == Cause::SSC_MODE_NOT_SUPPORTED).then_some(SSC_MODES);
             n1::encode(new.id, transaction, sm::EstablishmentReject { cause, ssc_modes })
         })
     }
@@ -88,7 +88,8 @@ impl Smf {
         };
         let unknown = || (Cause::UNKNOWN_DNN, "unknown_dnn", format!("unknown DNN {dnn}: no [[dnn]] has that name"));
         let network = self.config.network(dnn).ok_or_else(unknown)?;
-        if !emergency && !network.is_in(slice) {
+        let offered = network.is_in(slice) && self.config.slices.contains(&slice) && self.config.smf_serves(slice);
+        if !emergency && !offered {
             return Err((
                 Cause::UNKNOWN_DNN_IN_SLICE,
                 "unknown_dnn",
@@ -103,14 +104,21 @@ impl Smf {
         if !emergency && !data.allows(dnn) {
             return Err((Cause::NOT_SUBSCRIBED, "dnn_not_subscribed", format!("DNN {dnn} is not in its subscription")));
         }
-        if request.ssc_mode.is_some_and(|mode| mode & 7 != SSC_MODE) {
-            return Err((Cause::SSC_MODE_NOT_SUPPORTED, "ssc_mode", "only SSC mode 1 is offered".into()));
+        let ssc_mode = request.ssc_mode.map_or(1, |mode| mode & 7);
+        if !matches!(ssc_mode, 1 | 2) {
+            return Err((Cause::SSC_MODE_NOT_SUPPORTED, "ssc_mode", "only SSC modes 1 and 2 are offered".into()));
         }
         let (kind, downgraded) = negotiate(request.kind, network)?;
-        let no_upf = || (Cause::NETWORK_FAILURE, "no_upf", format!("no UPF for DNN {dnn} is associated"));
-        let upf = self.upfs.iter().position(|upf| upf.takes(dnn)).ok_or_else(no_upf)?;
+        let no_upf =
+            || (Cause::NETWORK_FAILURE, "no_upf", format!("no UPF for DNN {dnn} in slice {slice} is associated"));
+        let upf = self.upfs.iter().position(|upf| upf.takes(dnn, slice)).ok_or_else(no_upf)?;
         let subscribed_ambr = data.ambr.filter(|_| !emergency);
         let qos = Rc::new(Qos::bind(self.pcf.decide(imsi, dnn, subscribed_ambr).await, kind, None));
+
+        let (ticket, policy) = (Ticket { slice, imsi, session: id }, self.config.slice(slice));
+        let seat = if emergency { Ok(self.seats.exempt(ticket)) } else { self.seats.take(ticket, false).await };
+        let seat = seat.map_err(|(reason, why)| (Cause::SLICE_FULL, reason, why))?;
+        let inactivity = policy.inactivity_seconds.filter(|_| !emergency);
 
         let context = self.new_context();
         let session = Session {
@@ -118,7 +126,10 @@ impl Smf {
             imsi,
             id,
             dnn: network.name.clone(),
-            slice,
+            instance: policy.network_instance.as_deref().filter(|_| !emergency).map(Rc::from),
+            seat: Some(seat),
+            alternative: None,
+            ssc_mode,
             kind,
             emergency,
             ipv4: None,
@@ -128,7 +139,7 @@ impl Smf {
             upf,
             in_upf: None,
             tunnels: Default::default(),
-            plan: Plan { downlink: Downlink::Buffer, qos: qos.clone(), relay: None },
+            plan: Plan { slice, inactivity, downlink: Downlink::Buffer, qos: qos.clone(), relay: None },
             usage: Default::default(),
             qos,
             in_ran: None,
@@ -269,12 +280,12 @@ impl Session {
         let address = nas::Address { ipv4: self.ipv4, interface: self.ipv6.map(|_| router::UE_INTERFACE) };
         let accept = sm::EstablishmentAccept {
             kind: self.kind,
-            ssc_mode: SSC_MODE,
+            ssc_mode: self.ssc_mode,
             rules,
             ambr: self.qos.ambr,
             cause,
             address: Some(address).filter(|_| self.kind != SessionType::Ethernet),
-            slice: Some(self.slice).filter(|_| !self.emergency),
+            slice: Some(self.plan.slice).filter(|_| !self.emergency),
             flows: Some(flows),
             options,
             dnn: Some(self.dnn.clone()).filter(|_| !self.emergency),

@@ -11,13 +11,15 @@ mod n4;
 mod pool;
 mod qos;
 mod release;
+mod replacement;
 mod report;
 mod router;
 mod rules;
 mod session;
 
-use crate::config::Config;
+use crate::config::{Config, Role};
 use crate::runtime::{Runtime, Shared};
+use crate::seats::Seats;
 use crate::services::{Communication, ContextId, NewSession, PolicyObserver, SessionManagement, SessionPolicy};
 use crate::services::{SubscriberData, SubscriberObserver, Transfer, Update};
 use crate::view;
@@ -43,6 +45,7 @@ pub(crate) struct Smf {
     config: Rc<Config>,
     udm: Rc<dyn SubscriberData>,
     pcf: Rc<dyn SessionPolicy>,
+    seats: Rc<Seats>,
     pub(crate) amf: OnceCell<Weak<dyn Communication>>,
     pub(crate) n4: N4,
     upfs: Vec<Upf>,
@@ -79,16 +82,18 @@ impl Smf {
         config: Rc<Config>,
         udm: Rc<dyn SubscriberData>,
         pcf: Rc<dyn SessionPolicy>,
+        seats: Rc<Seats>,
         recovery: pfcp::Timestamp,
     ) -> Rc<Self> {
         let smf = Rc::new_cyclic(|me| Self {
             me: me.clone(),
             n4: N4::new(runtime.clone(), config.smf.n4.ip(), recovery),
-            upfs: config.upfs.iter().map(Upf::new).collect(),
+            upfs: config.upfs.iter().filter(|_| config.has(Role::Smf)).map(Upf::new).collect(),
             runtime,
             config,
             udm,
             pcf,
+            seats,
             amf: OnceCell::new(),
             sessions: RefCell::default(),
             by_imsi: RefCell::default(),
@@ -165,6 +170,21 @@ impl Smf {
         self.sessions.borrow().len()
     }
 
+    pub(crate) fn contexts(&self, imsi: Imsi) -> Vec<ContextId> {
+        self.by_imsi
+            .borrow()
+            .range((imsi, ContextId(0))..=(imsi, ContextId(u64::MAX)))
+            .map(|(_, context)| *context)
+            .collect()
+    }
+
+    /// Whose session a context is, and its identity.
+    pub(crate) async fn owner(&self, context: ContextId) -> Option<(Imsi, u8)> {
+        let session = self.session(context)?;
+        let session = session.lock().await;
+        (!session.ended).then_some((session.imsi, session.id))
+    }
+
     pub(crate) async fn describe(&self, context: ContextId) -> Option<view::Session> {
         let session = self.session(context)?;
         let session = session.lock().await;
@@ -187,6 +207,8 @@ impl SessionManagement for Smf {
             Update::Unreachable => self.unreachable(session).await,
             _ if session.releasing => Transfer::default(),
             Update::Release => self.command_release(session, nas::sm::Cause::REGULAR_DEACTIVATION, 0).await,
+            Update::Reactivate => self.command_release(session, nas::sm::Cause::REACTIVATION_REQUESTED, 0).await,
+            Update::Replace(slice) => self.replace_slice(session, slice).await,
             Update::Activate => session.setup_request(),
             Update::Deactivate => self.deactivate(session).await,
             Update::SetupDone(octets) => self.activated(session, &octets).await,
@@ -217,8 +239,8 @@ impl PolicyObserver for Smf {
 
 impl SubscriberObserver for Smf {
     fn subscriber_changed(&self, imsi: Imsi) {
-        for (_, context) in self.by_imsi.borrow().range((imsi, ContextId(0))..=(imsi, ContextId(u64::MAX))) {
-            self.post(*context, Event::SubscriptionChanged);
+        for context in self.contexts(imsi) {
+            self.post(context, Event::SubscriptionChanged);
         }
     }
 }

@@ -112,9 +112,9 @@ impl Smf {
         if session.releasing || session.establishing.is_some() || session.handover.is_some() {
             return Transfer::default();
         }
-        if session.pending.is_none() && std::mem::take(&mut session.stale) {
+        if session.pending.is_none() && (std::mem::take(&mut session.stale) || session.alternative.is_some()) {
             let wanted = self.wanted(session, &session.requested).await;
-            if wanted != *session.qos {
+            if wanted != *session.qos || session.alternative.is_some() {
                 return self.command_modification(session, wanted, session.requested.clone(), 0).await;
             }
         }
@@ -183,8 +183,16 @@ impl Smf {
             std::mem::replace(&mut session.qos, Rc::new(wanted)),
             std::mem::replace(&mut session.requested, requested),
         );
-        let command = sm::ModificationCommand { ambr, rules: listed(rules), flows: listed(flows) };
-        Transfer { n1: Some(self.command(session, transaction, command, Some(before))), n2: session.ran_changes() }
+        let alternative = session.alternative.take();
+        let command = sm::ModificationCommand { ambr, rules: listed(rules), flows: listed(flows), alternative };
+        // The AMF puts the new slice beside the transfer, so there must be one.
+        let renamed = alternative.filter(|_| session.is_active()).and_then(|_| {
+            transfer::ModifyRequest { ambr: Some(session.qos.ambr), flows: Vec::new(), released: Vec::new() }
+                .encode()
+                .ok()
+        });
+        let n2 = session.ran_changes().or(renamed.map(N2::Modify));
+        Transfer { n1: Some(self.command(session, transaction, command, Some(before))), n2 }
     }
 
     pub(super) async fn modification_completed(&self, session: &mut Session) -> Transfer {

@@ -15,7 +15,8 @@ impl Smf {
             return Transfer::default();
         }
         self.free(session).await;
-        let n1 = self.command(session, transaction, sm::ReleaseCommand::new(cause), None);
+        let command = sm::ReleaseCommand { cause, alternative: session.alternative.take() };
+        let n1 = self.command(session, transaction, command, None);
         Transfer { n1: Some(n1), n2: Reason(ngap::Cause::NORMAL_RELEASE).encode().ok().map(N2::Release) }
     }
 
@@ -26,6 +27,7 @@ impl Smf {
         }
         (session.timers, session.pending, session.handover) = Default::default();
         self.delete_in_upf(session).await;
+        session.seat = None;
         let addresses =
             session.ipv4.map(IpAddr::V4).into_iter().chain(session.ipv6.map(|prefix| prefix.network().into()));
         addresses.for_each(|address| self.addresses.borrow_mut().free(address, session.context));

@@ -1,4 +1,4 @@
-//! What a UPF reports about a session (TS 29.244 7.5.8): downlink data, usage, and a gNB's Error Indication.
+//! What a UPF reports about a session (TS 29.244 7.5.8): downlink data, usage, inactivity, and a gNB's Error Indication.
 
 use super::session::{Downlink, Session};
 use super::{Event, Smf};
@@ -26,6 +26,11 @@ impl Smf {
 
     pub(super) async fn reported(&self, session: &mut Session, report: &SessionReportRequest) -> Transfer {
         self.record_usage(session, &report.usage_reports, false);
+        if report.report_type.contains(ReportType::UPIR) && session.plan.inactivity.is_some() && !session.releasing {
+            tracing::info!("{session} has carried nothing for its slice's `inactivity_seconds`");
+            self.runtime.metrics.completed("inactivity_release");
+            return self.command_release(session, nas::sm::Cause::REGULAR_DEACTIVATION, 0).await;
+        }
         let mut unknown = report.error_indication_report.iter().flat_map(|report| &report.remote_f_teids);
         if let Downlink::Forward(tunnel) = session.plan.downlink
             && unknown.any(|f_teid| *f_teid == FTeid::new(pfcp::Teid(tunnel.teid.0), tunnel.address))

@@ -34,6 +34,10 @@ fn kbps(rates: Rates) -> pfcp::BitRate {
     pfcp::BitRate { uplink_kbps: rates.uplink.kbps(), downlink_kbps: rates.downlink.kbps() }
 }
 
+fn snssai(slice: ids5g::Snssai) -> pfcp::Snssai {
+    pfcp::Snssai { sst: slice.sst(), sd: slice.sd().map(|[a, b, c]| u32::from_be_bytes([0, a, b, c])) }
+}
+
 fn header(tunnel: Tunnel) -> Option<OuterHeaderCreation> {
     Some(OuterHeaderCreation::gtpu(pfcp::Teid(tunnel.teid.0), tunnel.address))
 }
@@ -98,7 +102,7 @@ fn flow_qer(qfi: Qfi, rule: Option<&Rule>) -> CreateQer {
 
 impl Session {
     fn instance(&self) -> Option<pfcp::NetworkInstance> {
-        Some(self.dnn.as_str().into())
+        Some(self.instance.as_deref().unwrap_or(self.dnn.as_str()).into())
     }
 
     fn access_pdi(&self, f_teid: Option<FTeid>) -> Pdi {
@@ -225,12 +229,10 @@ impl Session {
                 SessionType::Ethernet => pfcp::PdnType::Ethernet,
             }),
             user_id: Some(Box::new(pfcp::UserId { imsi: Some(self.imsi.to_string()), ..Default::default() })),
-            dnn: self.instance(),
+            dnn: Some(self.dnn.as_str().into()),
             flags: self.tunnels.uplink.map(|_| pfcp::SeReqFlags::RESTI),
-            snssai: Some(pfcp::Snssai {
-                sst: self.slice.sst(),
-                sd: self.slice.sd().map(|[a, b, c]| u32::from_be_bytes([0, a, b, c])),
-            }),
+            snssai: Some(snssai(plan.slice)),
+            inactivity_timer: plan.inactivity,
             ..Default::default()
         }
     }
@@ -238,6 +240,9 @@ impl Session {
     /// The request that takes the UPF from the session's plan to `new`.
     pub(super) fn modification(&self, new: &Plan) -> SessionModificationRequest {
         let (old, mut request) = (&self.plan, SessionModificationRequest::default());
+        request.snssai = (new.slice != old.slice).then(|| snssai(new.slice));
+        // Zero stops the timer.
+        request.inactivity_timer = (new.inactivity != old.inactivity).then(|| new.inactivity.unwrap_or(0));
         if new.downlink != old.downlink {
             let (apply_action, tunnel) = action(new.downlink);
             let forwarding_parameters = tunnel.map(|tunnel| pfcp::UpdateForwardingParameters {

@@ -33,6 +33,9 @@ pub(super) enum Downlink {
 /// All that may change in a session's rules in the UPF.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Plan {
+    pub(super) slice: Snssai,
+    /// The seconds of silence that the UPF is to report.
+    pub(super) inactivity: Option<u32>,
     pub(super) downlink: Downlink,
     pub(super) qos: Rc<Qos>,
     /// Where data that a source gNB forwards is relayed to.
@@ -70,7 +73,12 @@ pub(super) struct Session {
     pub(super) imsi: Imsi,
     pub(super) id: u8,
     pub(super) dnn: Dnn,
-    pub(super) slice: Snssai,
+    /// The Network Instance of its slice, if that is not the DNN.
+    pub(super) instance: Option<Rc<str>>,
+    pub(super) seat: Option<crate::seats::Seat>,
+    /// The slice that it is moving to, until the UE has been told.
+    pub(super) alternative: Option<Snssai>,
+    pub(super) ssc_mode: u8,
     pub(super) kind: SessionType,
     pub(super) emergency: bool,
     pub(super) ipv4: Option<Ipv4Addr>,
@@ -123,7 +131,7 @@ impl Session {
         view::SessionIdentity {
             id: self.id,
             dnn: self.dnn.clone(),
-            slice: self.slice,
+            slice: self.plan.slice,
             ipv4: self.ipv4,
             ipv6: self.ipv6,
         }

@@ -69,7 +69,7 @@ impl Udm {
     }
 
     fn subscriber(&self, imsi: Imsi) -> Result<Subscriber, Refusal> {
-        self.store.get(imsi)?.ok_or(Refusal::Unknown(imsi))
+        self.store.get(imsi)?.ok_or(Refusal::Unknown(imsi.into()))
     }
 }
 
@@ -81,8 +81,8 @@ impl AuthenticationData for Udm {
             Claim::Imsi(imsi) => *imsi,
         };
         let Subscriber { credentials, amf, .. } = self.subscriber(imsi)?;
-        let seen =
-            resync.map(|resync| credentials.verify_auts(&resync.rand, &resync.auts).ok_or(Refusal::WrongKey(imsi)));
+        let seen = resync
+            .map(|resync| credentials.verify_auts(&resync.rand, &resync.auts).ok_or(Refusal::WrongKey(imsi.into())));
         let sequence = self.store.next_sequence(imsi, seen.transpose()?.unwrap_or(0))?;
         Ok((imsi, credentials.vector(nas::random(), sequence, amf, serving)))
     }

@@ -13,6 +13,8 @@ fn location() -> Location {
 
 fn initial(ran: u32, nas: Vec<u8>) -> InitialUeMessage {
     InitialUeMessage {
+        set: None,
+        slices: Vec::new(),
         ran: RanUeId(ran),
         nas: Octets(nas),
         location: location(),

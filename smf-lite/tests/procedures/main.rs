@@ -2,6 +2,9 @@
 
 #![allow(clippy::unwrap_used, reason = "helpers of tests")]
 
+mod admission;
+mod amfs;
+mod cluster;
 mod decoded;
 mod gnbs;
 mod handover;
@@ -9,7 +12,9 @@ mod hostile;
 mod idle;
 mod qos;
 mod registration;
+mod services;
 mod sessions;
+mod slices;
 mod subscription;
 mod upf;
 mod upf_failure;

@@ -10,6 +10,8 @@ pub struct Session {
     pub pdrs: BTreeMap<u16, CreatePdr>,
     pub fars: BTreeMap<u32, CreateFar>,
     pub qers: BTreeMap<u32, CreateQer>,
+    pub sst: u8,
+    pub inactivity: Option<u32>,
     pub end_markers: usize,
     pub dropped_buffers: usize,
 }
@@ -131,7 +133,12 @@ impl Upf {
             body if (self.refuses)(&body) => bare(Cause::RuleCreationFailure),
             Body::SessionEstablishmentRequest(request) => {
                 cp_seid = request.cp_f_seid.seid;
-                let mut session = Session { cp_seid, ..Default::default() };
+                let mut session = Session {
+                    cp_seid,
+                    sst: request.snssai.unwrap().sst,
+                    inactivity: request.inactivity_timer,
+                    ..Default::default()
+                };
                 let created_pdrs =
                     self.create(&mut session, request.create_pdrs, request.create_fars, request.create_qers);
                 self.last_id += 1;
@@ -199,6 +206,7 @@ impl Upf {
         request.remove_pdrs.iter().for_each(|remove| assert!(session.pdrs.remove(&remove.pdr_id.0).is_some()));
         request.remove_fars.iter().for_each(|remove| assert!(session.fars.remove(&remove.far_id.0).is_some()));
         request.remove_qers.iter().for_each(|remove| assert!(session.qers.remove(&remove.qer_id.0).is_some()));
+        session.sst = request.snssai.map_or(session.sst, |slice| slice.sst);
         session.dropped_buffers += usize::from(request.flags == Some(SmReqFlags::DROBU));
         for update in request.update_fars {
             let far = session.fars.get_mut(&update.far_id.0).unwrap();

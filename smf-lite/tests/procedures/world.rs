@@ -218,6 +218,7 @@ impl World {
             }
             Output::Usage(record) => self.usage.push(*record),
             Output::Close(link) => self.closed.push(link),
+            Output::Sbi(..) => panic!("a core in one process calls another"),
         }
     }
 

@@ -1,6 +1,7 @@
 //! A gNB: NG Setup, UE contexts and the relay of NAS.
 
 mod handover;
+mod links;
 mod sessions;
 mod user_plane;
 
@@ -52,6 +53,8 @@ impl Context {
 pub(crate) struct Gnb {
     pub(crate) config: config::Gnb,
     pub(crate) up: bool,
+    /// What each of its AMFs serves, once NG Setup has succeeded.
+    guamis: Vec<Option<Vec<ids5g::Guami>>>,
     pub(crate) admits: bool,
     pub(crate) contexts: HashMap<RanUeId, Context>,
     tunnels: HashMap<Teid, RanUeId>,
@@ -62,11 +65,24 @@ pub(crate) struct Gnb {
 impl Gnb {
     pub(crate) fn new(config: config::Gnb) -> Self {
         let (contexts, tunnels, counters) = Default::default();
-        Self { config, up: false, admits: true, contexts, tunnels, last_id: 0, counters }
+        Self {
+            guamis: vec![None; config.amfs.len()],
+            config,
+            up: false,
+            admits: true,
+            contexts,
+            tunnels,
+            last_id: 0,
+            counters,
+        }
     }
 
     pub(crate) fn status(&self) -> GnbStatus {
-        GnbStatus { up: self.up, contexts: self.contexts.len(), ..self.counters }
+        GnbStatus { up: self.guamis.iter().all(Option::is_some), contexts: self.contexts.len(), ..self.counters }
+    }
+
+    pub(crate) fn cell(&self) -> u64 {
+        u64::from(self.config.id) << 4
     }
 
     /// A number for a context or a tunnel.
@@ -83,34 +99,13 @@ impl Gnb {
 }
 
 impl Ran {
-    fn send(&mut self, gnb: usize, message: impl Into<Message>) {
-        let message = message.into();
-        match message.encode() {
-            Ok(octets) => self.outputs.push_back(Output::N2(gnb, message.stream(), octets)),
-            Err(error) => tracing::error!(%error, "cannot encode {}", message.name()),
-        }
-    }
-
     fn node(&self, gnb: usize) -> NodeId {
         NodeId { plmn: self.plmn, id: self.gnbs[gnb].config.id, bits: 32 }
     }
 
     fn location(&self, gnb: usize) -> Location {
         let config = &self.gnbs[gnb].config;
-        Location { tai: Tai { plmn: self.plmn, tac: config.tac }, cell: u64::from(config.id) << 4 }
-    }
-
-    pub(crate) fn set_up(&mut self, gnb: usize) {
-        let config = &self.gnbs[gnb].config;
-        let areas = vec![ngap::ServedArea { tai: self.location(gnb).tai, slices: config.slices.clone() }];
-        let name = Some(format!("ran-sim-{}", config.id));
-        self.send(gnb, ngap::NgSetupRequest { node: self.node(gnb), name, areas, drx: Some(ngap::PagingDrx) });
-    }
-
-    pub(crate) fn link_lost(&mut self, gnb: usize) {
-        self.gnbs[gnb].up = false;
-        let contexts: Vec<_> = self.gnbs[gnb].contexts.keys().copied().collect();
-        contexts.into_iter().for_each(|ran| self.remove_context(gnb, ran, true));
+        Location { tai: Tai { plmn: self.plmn, tac: config.tac }, cell: self.gnbs[gnb].cell() }
     }
 
     pub(crate) fn remove_context(&mut self, gnb: usize, ran: RanUeId, lost: bool) {
@@ -137,10 +132,20 @@ impl Ran {
         let gnb = self.ues[ue].gnb;
         let ran = self.gnbs[gnb].add_context(ue, None, Role::Serving);
         self.ues[ue].context = Some(ran);
+        self.ues[ue].amf = self.gnbs[gnb].select(self.ues[ue].nas.guami());
         let (nas, location) = (Octets(pdu), self.location(gnb));
         self.send(
             gnb,
-            ngap::InitialUeMessage { ran, nas, location, establishment: Some(cause), tmsi: None, context: None },
+            ngap::InitialUeMessage {
+                ran,
+                nas,
+                location,
+                establishment: Some(cause),
+                tmsi: None,
+                set: None,
+                context: None,
+                slices: Vec::new(),
+            },
         );
     }
 
@@ -161,11 +166,14 @@ impl Ran {
         Ok(())
     }
 
-    pub(crate) fn receive_n2(&mut self, gnb: usize, octets: &[u8]) {
+    fn receive_message(&mut self, gnb: usize, place: usize, octets: &[u8]) {
         match Message::decode(octets) {
             Err(error) => tracing::warn!(%error, "unreadable NGAP message"),
-            Ok(Message::NgSetupResponse(_)) => {
-                self.gnbs[gnb].up = true;
+            Ok(Message::RerouteNasRequest(request)) => self.reroute(gnb, request),
+            Ok(Message::NgSetupResponse(response)) => {
+                self.gnbs[gnb].guamis[place] = Some(response.guamis);
+                // UEs wait for every AMF at first, so that they do not start with whichever is quickest.
+                self.gnbs[gnb].up |= self.gnbs[gnb].status().up;
                 self.outputs.push_back(Output::Setup(gnb, None));
                 (0..self.ues.len()).for_each(|ue| self.with_ue(ue, |_| {}));
             }
@@ -198,11 +206,12 @@ impl Ran {
                     error.ran.into_iter().for_each(|ran| self.remove_context(gnb, ran, true));
                 }
             }
-            Ok(message) => self.receive_for_ue(gnb, message),
+            Ok(message) => self.receive_for_ue(gnb, place, message),
         }
     }
 
-    fn receive_for_ue(&mut self, gnb: usize, message: Message) {
+    fn receive_for_ue(&mut self, gnb: usize, place: usize, message: Message) {
+        let sender = Some(self.gnbs[gnb].config.amfs[place]);
         let ngap::UeIds { amf: Some(amf), ran: Some(ran) } = message.ue() else { return };
         let Some(context) = self.gnbs[gnb].contexts.get_mut(&ran) else {
             return self
@@ -210,6 +219,10 @@ impl Ran {
         };
         context.amf = Some(amf);
         let (ue, serving) = (context.ue, context.is_serving());
+        // TS 38.413 8.6.2.2: an AMF that takes a connection over names the one before.
+        if std::mem::replace(&mut self.ues[ue].amf, sender) != sender && !links::names_old_amf(&message) {
+            self.outputs.push_back(Output::Ue(ue, Event::Fault("another AMF that does not name the old one")));
+        }
         match message {
             Message::DownlinkNasTransport(downlink) if serving => self.downlink_nas(ue, Some(downlink.nas.0)),
             Message::DownlinkNasTransport(downlink) => {

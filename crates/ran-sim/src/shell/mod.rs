@@ -56,15 +56,19 @@ fn bind_n3(address: SocketAddr) -> Result<UdpSocket> {
 impl Shell {
     fn start(config: Config) -> Result<(Rc<Self>, Events)> {
         let n3 = config.gnbs.iter().map(|gnb| bind_n3(SocketAddr::new(gnb.n3, gtpu::PORT))).collect::<Result<_>>()?;
-        let (amf, locals) = (
-            SocketAddr::new(config.amf, ngap::PORT),
-            Vec::from_iter(config.gnbs.iter().map(|gnb| gnb.n2.unwrap_or(gnb.n3))),
-        );
+        let (associations, locals) =
+            (config.links(), Vec::from_iter(config.gnbs.iter().map(|gnb| gnb.n2.unwrap_or(gnb.n3))));
         let ((events, received), (links, devices, armed, rearm)) = (mpsc::unbounded_channel(), Default::default());
         let shell =
             Rc::new(Self { ran: Ran::new(config, Instant::now()).into(), links, n3, devices, events, armed, rearm });
-        for (gnb, local) in locals.into_iter().enumerate() {
-            spawn_local(shell.clone().keep_connected(gnb, SocketAddr::new(local, 0), amf));
+        for (link, gnb, amf) in associations {
+            spawn_local(shell.clone().keep_connected(
+                link,
+                SocketAddr::new(locals[gnb], 0),
+                SocketAddr::new(amf, ngap::PORT),
+            ));
+        }
+        for gnb in 0..locals.len() {
             let (shell, socket) = (shell.clone(), tokio::net::UdpSocket::from_std(shell.n3[gnb].try_clone()?)?);
             spawn_local(async move {
                 let mut buffer = vec![0; 1 << 16];
@@ -121,19 +125,19 @@ impl Shell {
         }
     }
 
-    async fn keep_connected(self: Rc<Self>, gnb: usize, local: SocketAddr, amf: SocketAddr) {
-        let mut complained = false;
+    async fn keep_connected(self: Rc<Self>, link: usize, local: SocketAddr, amf: SocketAddr) {
+        let (gnb, mut complained) = (link % self.n3.len(), false);
         loop {
             match sctp::connect(local, amf, sctp::Stack::Auto).await {
                 Ok(sctp::Association { sender, mut receiver, .. }) => {
-                    self.links.borrow_mut().insert(gnb, sender);
-                    self.drive(Input::Connected(gnb));
+                    self.links.borrow_mut().insert(link, sender);
+                    self.drive(Input::Connected(link));
                     while let Some(message) = receiver.recv().await {
-                        self.drive(Input::N2(gnb, &message));
+                        self.drive(Input::N2(link, &message));
                     }
-                    tracing::warn!("gNB {gnb} has lost the AMF");
-                    self.links.borrow_mut().remove(&gnb);
-                    self.drive(Input::Closed(gnb));
+                    tracing::warn!("gNB {gnb} has lost the AMF {amf}");
+                    self.links.borrow_mut().remove(&link);
+                    self.drive(Input::Closed(link));
                     complained = false;
                 }
                 Err(error) if !std::mem::replace(&mut complained, true) => {

@@ -16,16 +16,17 @@ impl Ue {
     }
 
     pub(super) fn register(&mut self, kind: RegistrationKind) {
-        let waiting = self.uplink_data();
-        let follow_on = !self.registered || self.has_signalling();
+        let (waiting, slices) = (self.uplink_data(), self.request_slices(kind));
+        let follow_on = !self.registered || self.has_signalling() || self.awaits_slice();
         let clear = mm::RegistrationRequest {
             algorithms: Some(security::capabilities()),
             ..mm::RegistrationRequest::new(RegistrationType { kind, follow_on }, self.key_set(), self.identity())
         };
         let whole = mm::RegistrationRequest {
-            capability: Some(vec![0]),
-            slices: Some(self.config.slices.clone())
-                .filter(|slices| !slices.is_empty() && kind != RegistrationKind::Periodic),
+            capability: Some(
+                if self.config.release18 { nas::SliceSupport::ALL } else { Default::default() }.to_capability(),
+            ),
+            slices,
             uplink_data: waiting.iter().next().map(|_| waiting),
             sessions: self.registered.then(|| self.established()),
             mico: self.config.mico.then_some(nas::Mico),
@@ -125,7 +126,7 @@ impl Ue {
         };
         (self.registered, self.guti, self.mico) = (true, accept.guti.or(self.guti), accept.mico.is_some());
         self.area = accept.area.as_ref().map_or_else(|| self.cell.into_iter().collect(), |area| area.tacs.clone());
-        self.allowed = accept.allowed.clone().unwrap_or_default();
+        self.slices_accepted(&accept);
         self.periodic = accept.periodic.map_or(self.periodic, nas::Timer3::duration);
         self.synchronise(accept.sessions, accept.not_reactivated);
         self.report(Event::Registered(request.kind.kind, Box::new(accept)));
@@ -160,9 +161,7 @@ impl Ue {
         if let Some(area) = &update.area {
             self.area.clone_from(&area.tacs);
         }
-        if let Some(allowed) = &update.allowed {
-            self.allowed.clone_from(allowed);
-        }
+        self.slices_updated(&update);
         if update.indication.is_some_and(|indication| indication.acknowledge) {
             self.send(mm::ConfigurationUpdateComplete::new());
         }

@@ -3,10 +3,11 @@
 mod mobility;
 mod security;
 mod session;
+mod slices;
 mod traffic;
 
 use crate::{Event, config};
-use ids5g::{Guti, Plmn, Qfi, Snssai};
+use ids5g::{Guami, Guti, Plmn, Qfi};
 use nas::aka::Secret;
 use nas::security::{Context, Protection};
 use nas::{RegistrationKind, ServiceType, SessionSet, mm};
@@ -23,6 +24,8 @@ pub(crate) enum Action {
     Uplink(u8, Qfi, Vec<u8>),
     Deliver(u8, Vec<u8>),
     Report(Event),
+    /// Has the UE look at its slices again after this time.
+    Alarm(Duration),
     /// Starts or stops the UE's one timer: the back-off, or else T3512.
     Timer(Option<Duration>),
 }
@@ -62,7 +65,7 @@ pub(crate) struct Ue {
     area: Vec<u32>,
     /// The tracking areas that have turned it away.
     forbidden: Vec<u32>,
-    pub(crate) allowed: Vec<Snssai>,
+    pub(crate) slices: slices::Slices,
     periodic: Option<Duration>,
     mico: bool,
 
@@ -98,7 +101,7 @@ impl Ue {
             guti: None,
             area: Vec::new(),
             forbidden: Vec::new(),
-            allowed: Vec::new(),
+            slices: Default::default(),
             periodic: None,
             mico: false,
             security: None,
@@ -112,9 +115,16 @@ impl Ue {
         self.guti.map(|guti| guti.tmsi)
     }
 
+    pub(crate) fn guami(&self) -> Option<Guami> {
+        self.guti.map(|guti| guti.guami)
+    }
+
     pub(crate) fn switch_on(&mut self) {
         (self.on, self.forbidden) = (true, Vec::new());
-        self.sessions.iter_mut().for_each(|session| session.wanted = true);
+        self.sessions
+            .iter_mut()
+            .zip(&self.config.sessions)
+            .for_each(|(session, config)| session.wanted = !config.manual);
     }
 
     pub(crate) fn deregister(&mut self, switch_off: bool) -> Result<(), String> {
@@ -169,6 +179,7 @@ impl Ue {
     /// Starts the most urgent thing that is still to do.
     pub(crate) fn advance(&mut self) {
         let Some(tac) = self.cell.filter(|tac| self.on && !self.forbidden.contains(tac)) else { return };
+        self.follow_slices(tac);
         self.flush_packets();
         if self.procedure.is_some() || self.closing || self.backing_off {
             return;

@@ -30,7 +30,7 @@ pub(super) struct Session {
     /// An establishment request awaits its answer.
     pub(super) asked: bool,
     /// A request that waits for a connection.
-    outgoing: Option<Box<Message>>,
+    pub(super) outgoing: Option<Box<Message>>,
     pub(super) up: Option<Box<Established>>,
 }
 
@@ -39,7 +39,7 @@ impl Session {
         Self { id, wanted: false, asked: false, outgoing: None, up: None }
     }
 
-    fn is_due(&self) -> bool {
+    pub(super) fn is_due(&self) -> bool {
         self.wanted && self.up.is_none() && !self.asked
     }
 }
@@ -130,14 +130,16 @@ impl Ue {
     }
 
     pub(super) fn has_signalling(&self) -> bool {
-        self.sessions.iter().any(|session| session.is_due() || session.outgoing.is_some())
+        self.sessions.iter().any(|session| session.is_due() && self.may_ask(session.id) || session.outgoing.is_some())
     }
 
     pub(super) fn flush_signalling(&mut self) {
         for index in 0..self.sessions.len() {
+            let may_ask = self.may_ask(self.sessions[index].id);
             let (session, config) = (&mut self.sessions[index], &self.config.sessions[index]);
             let mut transport = mm::UplinkTransport::new(PayloadType::SESSION, Vec::new());
-            let message = if session.is_due() {
+            let message = if session.is_due() && may_ask {
+                transport.alternative = config.slice.and_then(|slice| self.slices.alternative(slice));
                 session.asked = true;
                 transport.request =
                     Some(if self.config.emergency { RequestType::EMERGENCY } else { RequestType::INITIAL });
@@ -150,7 +152,7 @@ impl Ue {
                 sm::EstablishmentRequest {
                     integrity_rate: [0xff; 2],
                     kind: config.kind,
-                    ssc_mode: Some(1),
+                    ssc_mode: config.ssc_mode.or(Some(1)),
                     options: Some(options),
                 }
                 .into()
@@ -221,6 +223,7 @@ impl Ue {
                 let Some(up) = &mut session.up else {
                     return self.answer(header, sm::Status::new(Cause::INVALID_SESSION));
                 };
+                up.status.slice = command.alternative.or(up.status.slice);
                 up.status.ambr = command.ambr.unwrap_or(up.status.ambr);
                 if !up.apply(command.rules.unwrap_or_default(), command.flows.unwrap_or_default()) {
                     self.report(Event::Fault("QoS rules that do not fit together"));
@@ -245,6 +248,7 @@ impl Ue {
             id,
             kind: accept.kind,
             dnn: accept.dnn,
+            slice: accept.slice,
             ipv4: address.ipv4,
             ipv6: None,
             dns: options.dns(),

@@ -1,0 +1,192 @@
+//! Calls to other functions: finding them through the NRF, deadlines, and the short cut to this process's own.
+
+use super::Server;
+use super::wire::{NfId, Wire, list};
+use crate::Output;
+use crate::config::{self, Config, Role};
+use crate::runtime::Runtime;
+use futures_channel::oneshot;
+use futures_util::future::{Either, select};
+use sbi::{Problem, Request, Response};
+use serde_json::Value;
+use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+use std::{pin::pin, rc::Rc, rc::Weak};
+
+const MAX_CALLS: usize = 16_384;
+const MAX_SEARCHES: usize = 1024;
+/// The most functions that are kept from one search.
+const MAX_FOUND: usize = 64;
+/// The cause of a [`Problem`] that stands for no answer at all.
+pub(super) const UNREACHABLE: &str = "TARGET_NF_NOT_REACHABLE";
+
+/// The services of each function; the first is the one that it is found by.
+pub(super) fn services(role: Role) -> &'static [(&'static str, &'static str)] {
+    match role {
+        Role::Nrf => &[("nnrf-nfm", "1.3.0"), ("nnrf-disc", "1.3.0")],
+        Role::Udm => &[("nudm-sdm", "2.3.0"), ("nudm-ueau", "1.3.0"), ("nudm-uecm", "1.3.0")],
+        Role::Ausf => &[("nausf-auth", "1.3.0")],
+        Role::Nssf => &[("nnssf-nsselection", "2.3.0"), ("nnssf-nssaiavailability", "1.3.0")],
+        Role::Nsacf => &[("nnsacf-nsac", "1.1.0")],
+        Role::Smf => &[("nsmf-pdusession", "1.3.0")],
+        Role::Amf => &[("namf-comm", "1.3.0")],
+    }
+}
+
+/// A function that a search has found.
+#[derive(Clone)]
+pub(super) struct Found {
+    pub(super) id: String,
+    pub(super) root: String,
+    pub(super) profile: Rc<Value>,
+}
+
+impl Found {
+    fn from_profile(role: Role, profile: Value) -> Option<Self> {
+        let listed = profile["nfServiceList"].as_object().into_iter().flat_map(|map| map.values());
+        let mut offered = listed.chain(profile["nfServices"].as_array().into_iter().flatten());
+        let service = offered.find(|service| service["serviceName"] == services(role)[0].0)?;
+        let end = &service["ipEndPoints"][0];
+        let host = (service["fqdn"].as_str().or(end["ipv4Address"].as_str()).map(str::to_owned))
+            .or(end["ipv6Address"].as_str().map(|address| format!("[{address}]")))
+            .or(profile["fqdn"].as_str().or(profile["ipv4Addresses"][0].as_str()).map(str::to_owned))?;
+        let port = end["port"].as_u64().map_or(String::new(), |port| format!(":{port}"));
+        let root = sbi::api_root(&format!("{}://{host}{port}", service["scheme"].as_str()?))?;
+        Some(Self { id: NfId::get(&profile["nfInstanceId"])?.0, root, profile: profile.into() })
+    }
+}
+
+/// The conditions of a search, as query parameters of Nnrf_NFDiscovery.
+pub(super) type Filter<'a> = &'a [(&'a str, String)];
+
+pub(crate) struct Bus {
+    pub(super) runtime: Rc<Runtime>,
+    pub(super) config: Rc<Config>,
+    pub(super) root: String,
+    /// When this process was started, in Unix seconds; never the same twice.
+    pub(super) started: u64,
+    pub(super) settings: config::Sbi,
+    pub(super) server: OnceCell<Weak<Server>>,
+    calls: Cell<usize>,
+    /// The outcome of each search, and until when it needs no repeating.
+    searches: RefCell<HashMap<String, (Vec<Found>, Instant)>>,
+}
+
+impl Bus {
+    pub(crate) fn new(runtime: Rc<Runtime>, config: Rc<Config>, started: u64) -> Option<Rc<Self>> {
+        let (settings, (server, calls, searches)) = (config.sbi.clone()?, Default::default());
+        Some(Rc::new(Self { runtime, root: settings.root(), config, started, settings, server, calls, searches }))
+    }
+
+    pub(super) fn heartbeat(&self) -> Duration {
+        Duration::from_secs(self.settings.heartbeat_seconds.into())
+    }
+
+    pub(super) fn timeout(&self) -> Duration {
+        Duration::from_millis(self.settings.timeout_ms.into())
+    }
+
+    pub(super) fn nrf(&self) -> Option<&str> {
+        self.settings.nrf.as_deref().or(self.config.has(Role::Nrf).then_some(&self.root))
+    }
+
+    /// The path of a URI of this process.
+    pub(super) fn own_path<'a>(&self, uri: &'a str) -> Option<&'a str> {
+        uri.strip_prefix(&self.root).filter(|path| path.starts_with('/'))
+    }
+
+    /// Sends a request and gives the response, whatever its status.
+    pub(super) async fn exchange(&self, request: Request, patience: Duration) -> Result<Response, Problem> {
+        if let Some((path, server)) = self.own_path(&request.uri).zip(self.server.get().and_then(Weak::upgrade)) {
+            return Ok(Box::pin(server.answer(Request { uri: path.into(), ..request.clone() })).await);
+        }
+        let peer = sbi::api_root(&request.uri).unwrap_or_default();
+        let outcome = if self.calls.get() < MAX_CALLS {
+            let (reply, answer) = oneshot::channel();
+            self.calls.set(self.calls.get() + 1);
+            self.runtime.emit(Output::Sbi(Box::new(request), reply));
+            let outcome = match select(answer, pin!(self.runtime.sleep(patience))).await {
+                Either::Left((Ok(outcome), _)) => outcome,
+                _ => Err("no answer in time".into()),
+            };
+            self.calls.set(self.calls.get() - 1);
+            outcome
+        } else {
+            Err("too many calls are under way".into())
+        };
+        outcome.map_err(|why| {
+            self.runtime.metrics.discarded("sbi", "unanswered");
+            self.demote(&peer);
+            Problem::new(504, UNREACHABLE, format!("{peer}: {}", crate::text::printable(&why)))
+        })
+    }
+
+    /// Has the next calls go to another function, if one has been found.
+    fn demote(&self, root: &str) {
+        self.searches.borrow_mut().values_mut().for_each(|(found, _)| found.sort_by_key(|found| found.root == root));
+    }
+
+    /// Sends a request. Any status but a success is an error.
+    pub(super) async fn call(&self, request: Request) -> Result<Response, Problem> {
+        self.exchange(request, self.timeout()).await?.success()
+    }
+
+    /// Nnrf_NFDiscovery. While the NRF is down its last answer stands, and without one `sbi.peers`.
+    pub(super) async fn discover(
+        &self,
+        role: Role,
+        filter: Filter<'_>,
+        nrf: Option<&str>,
+    ) -> Result<Vec<Found>, Problem> {
+        let configured = |problem| {
+            let found = |root: &String| vec![Found { id: String::new(), root: root.clone(), profile: Rc::default() }];
+            self.settings.peers.get(&role).map(found).ok_or(problem)
+        };
+        let missing = || Problem::new(504, UNREACHABLE, format!("no {role} that fits is registered or in `sbi.peers`"));
+        let Some(nrf) = nrf.or(self.nrf()) else { return configured(missing()) };
+        let requester = self.config.roles.iter().max().unwrap_or(&role);
+        let types = [("target-nf-type", role.to_string()), ("requester-nf-type", requester.to_string())];
+        let request = Request::get(&format!("{nrf}/nnrf-disc/v1/nf-instances"), &[&types, filter].concat());
+        let key = request.uri.clone();
+        let earlier = self.searches.borrow().get(&key).cloned();
+        if let Some((found, _)) = earlier.as_ref().filter(|(_, until)| self.runtime.now() < *until) {
+            return Ok(found.clone());
+        }
+        let outcome = self.call(request).await.and_then(|response| {
+            let profiles = list::<Value>(&response.body.json, "/nfInstances")?.into_iter();
+            let found = profiles.filter_map(|profile| Found::from_profile(role, profile)).take(MAX_FOUND);
+            Ok((found.collect::<Vec<_>>(), response.body.json["validityPeriod"].as_u64().unwrap_or(0).min(3600)))
+        });
+        let (found, validity) = match (outcome, earlier) {
+            (Ok((found, seconds)), _) if !found.is_empty() => (found, Duration::from_secs(seconds)),
+            // An NRF that has just restarted knows nobody yet, so an empty answer is not kept.
+            (Ok(_), earlier) => return earlier.map_or_else(|| configured(missing()), |(found, _)| Ok(found)),
+            (Err(_), Some((found, _))) => (found, self.heartbeat()),
+            (Err(problem), None) => {
+                (configured(Problem { detail: format!("the NRF: {}", problem.detail), ..problem })?, self.heartbeat())
+            }
+        };
+        let mut searches = self.searches.borrow_mut();
+        if searches.len() >= MAX_SEARCHES {
+            searches.clear();
+        }
+        searches.insert(key, (found.clone(), self.runtime.now() + validity));
+        Ok(found)
+    }
+
+    /// The start of the URIs of a function: this process's own, if it has the role.
+    pub(super) async fn locate(&self, role: Role) -> Result<String, Problem> {
+        match self.settings.peers.get(&role) {
+            _ if self.config.has(role) => Ok(self.root.clone()),
+            // Nothing in a profile tells a primary NSACF from the one of this area.
+            Some(root) if role == Role::Nsacf => Ok(root.clone()),
+            _ => Ok(self.discover(role, &[], None).await?.swap_remove(0).root),
+        }
+    }
+
+    /// Calls a function with a request whose URI is a path.
+    pub(super) async fn ask(&self, role: Role, request: Request) -> Result<Response, Problem> {
+        self.call(Request { uri: self.locate(role).await? + &request.uri, ..request }).await
+    }
+}

@@ -1,0 +1,180 @@
+//! Nnssf_NSSelection (TS 29.531 5.2), both ends.
+
+use super::wire::{ACCESS, NfId, Uri, Wire, column, list, member, parameter, query, wire};
+use super::{Bus, Server};
+use crate::config::{Role, WhenDown};
+use crate::nssf::Nssf;
+use crate::services::{AmfChoice, Selection, SliceQuery, SliceSelection, Subscribed};
+use async_trait::async_trait;
+use ids5g::{Plmn, Snssai, Tai};
+use nas::RejectedSlice;
+use sbi::{Problem, Request, Response};
+use serde_json::{Value, json};
+use std::rc::Rc;
+
+const PATH: &str = "/nnssf-nsselection/v2/network-slice-information";
+const FOR_REGISTRATION: &str = "slice-info-request-for-registration";
+const FOR_UPDATE: &str = "slice-info-request-for-ue-cu";
+const FOR_SESSION: &str = "slice-info-request-for-pdu-session";
+
+wire! {
+    Subscribed,
+        |of| json!({ "subscribedSnssai": of.slice.put(), "defaultIndication": of.default, "subscribedNsSrgList": of.groups }),
+        |value| Self {
+            slice: Wire::get(&value["subscribedSnssai"])?,
+            default: value["defaultIndication"] == true,
+            groups: list(value, "/subscribedNsSrgList").ok().filter(|groups| groups.len() <= 16)?,
+        };
+}
+
+pub(super) fn rejected(selection: &Selection, here_only: bool) -> Value {
+    selection.rejected.iter().filter(|of| of.here_only == here_only).map(|of| of.slice.put()).collect()
+}
+
+fn read_selection(answer: &Value) -> Result<Selection, Problem> {
+    let mut selection = Selection {
+        allowed: column(answer, "/allowedNssaiList/0/allowedSnssaiList", "allowedSnssai")?,
+        configured: column(answer, "/configuredNssai", "configuredSnssai")?,
+        ..Selection::default()
+    };
+    for (pointer, here_only) in [("/rejectedNssaiInPlmn", false), ("/rejectedNssaiInTa", true)] {
+        selection.rejected.extend(list(answer, pointer)?.into_iter().map(|slice| RejectedSlice { slice, here_only }));
+    }
+    for group in list::<Value>(answer, "/nsagInfos")?.iter().take(16) {
+        selection.nsags.push((member(group, "/nsagIds/0")?, member(group, "/snssaiList")?));
+    }
+    let candidates: Vec<_> = list::<NfId>(answer, "/candidateAmfList")?.into_iter().map(|id| id.0).collect();
+    let set = answer["targetAmfSet"].as_str().and_then(|text| match text.split('-').collect::<Vec<_>>()[..] {
+        [_, _, region, set] => Some(AmfChoice::Set {
+            region: u8::from_str_radix(region, 16).ok()?,
+            set: u16::from_str_radix(set, 16).ok().filter(|set| *set < 1024)?,
+        }),
+        _ => None,
+    });
+    selection.target = if candidates.is_empty() { set } else { Some(AmfChoice::Candidates(candidates)) };
+    Ok(selection)
+}
+
+impl Bus {
+    async fn ask_nssf(&self, purpose: &str, info: Value, tac: u32) -> Result<Response, Problem> {
+        let parameters = [
+            ("nf-type", Role::Amf.to_string()),
+            ("nf-id", self.config.instance_id(Role::Amf)),
+            (purpose, query(info)),
+            ("tai", query(Tai { plmn: self.config.plmn, tac }.put())),
+        ];
+        self.ask(Role::Nssf, Request::get(PATH, &parameters)).await
+    }
+
+    /// The NRF that knows the SMFs of a slice. Without the NSSF's answer, the configuration says.
+    pub(super) async fn nrf_of(&self, slice: Snssai, tac: u32) -> Option<String> {
+        let info = json!({ "sNssai": slice.put(), "roamingIndication": "NON_ROAMING" });
+        let answer = self.ask_nssf(FOR_SESSION, info, tac).await;
+        let told = answer.and_then(|response| member::<Uri>(&response.body.json, "/nsiInformation/nrfId"));
+        told.ok().and_then(|uri| sbi::api_root(&uri.0)).or(self.config.slice(slice).nrf.clone())
+    }
+
+    /// The parameters that find the AMFs of a set.
+    pub(super) fn amf_set(region: u8, set: u16) -> [(&'static str, String); 2] {
+        [("amf-region-id", format!("{region:02x}")), ("amf-set-id", format!("{set:03x}"))]
+    }
+}
+
+/// An NSSF in another process, with this one's own logic as the fallback.
+pub(crate) struct RemoteNssf(pub(crate) Rc<Bus>, pub(crate) Rc<Nssf>);
+
+#[async_trait(?Send)]
+impl SliceSelection for RemoteNssf {
+    async fn select(&self, query: &SliceQuery) -> Result<Selection, String> {
+        let info = json!({
+            "subscribedNssai": query.subscribed.put(),
+            "requestedNssai": query.requested.put(),
+            "defaultConfiguredSnssaiInd": true,
+            "ueSupNssrgInd": query.knows_groups,
+            "nsagSupported": query.knows_nsags,
+        });
+        let answer =
+            self.0.ask_nssf(if query.for_update { FOR_UPDATE } else { FOR_REGISTRATION }, info, query.tac).await;
+        match answer.and_then(|response| read_selection(&response.body.json)) {
+            Ok(selection) => Ok(selection),
+            Err(problem) if problem.status == 403 => Ok(Selection::default()),
+            Err(_) if self.0.config.nssf.when_down == WhenDown::Continue => {
+                self.0.runtime.metrics.completed("nssf_fallback");
+                Ok(self.1.choose(query))
+            }
+            Err(problem) => Err(format!("the NSSF is down: {problem}")),
+        }
+    }
+}
+
+impl Server {
+    fn instance_of(&self, slice: Snssai) -> Value {
+        let policy = self.bus.config.slice(slice);
+        let information = |nrf: &str| json!({ "nrfId": format!("{nrf}/nnrf-disc/v1"), "nsiId": policy.nsi, "nrfNfMgtUri": format!("{nrf}/nnrf-nfm/v1") });
+        policy.nrf.as_deref().or(self.bus.nrf()).map_or(Value::Null, information)
+    }
+
+    pub(super) async fn select_slices(&self, request: &Request) -> Result<Response, Problem> {
+        let config = &self.bus.config;
+        parameter::<String>(request, "nf-type")?;
+        parameter::<NfId>(request, "nf-id")?;
+        let tai: Option<Tai> = parameter(request, "tai")?;
+        if let Some(info) = parameter::<Option<Value>>(request, FOR_SESSION)? {
+            let slice = member(&info, "/sNssai")?;
+            if !config.slices.contains(&slice) || !self.nssf.catalog.is_valid(slice) {
+                return Err(Problem::new(403, "SNSSAI_NOT_SUPPORTED", format!("there is no slice {slice}")));
+            }
+            return Ok(Response::new(200, json!({ "nsiInformation": self.instance_of(slice) })));
+        }
+        let for_update = request.parameter(FOR_UPDATE).is_some();
+        let info: Value = parameter::<Option<_>>(request, if for_update { FOR_UPDATE } else { FOR_REGISTRATION })?
+            .ok_or_else(|| Problem::invalid("MANDATORY_QUERY_PARAM_MISSING", FOR_REGISTRATION))?;
+        // A visitor's subscription names the slices of its home network.
+        let visitor = parameter::<Option<Plmn>>(request, "home-plmn-id")?.is_some_and(|home| home != config.plmn);
+        let home_of = |slice: Snssai| config.slice(slice).home.filter(|_| visitor);
+        let serving = |home| config.slices.iter().copied().find(|slice| home_of(*slice) == Some(home));
+        let mut subscribed: Vec<Subscribed> = list(&info, "/subscribedNssai")?;
+        subscribed.truncate(16);
+        // Only a standard S-NSSAI means the same in every network.
+        subscribed
+            .retain(|of| !visitor || serving(of.slice).is_some() || of.slice.sd().is_none() && of.slice.sst() < 128);
+        subscribed.iter_mut().for_each(|of| of.slice = serving(of.slice).unwrap_or(of.slice));
+        let selection = self.nssf.choose(&SliceQuery {
+            for_update,
+            tac: tai.map_or(0, |tai| tai.tac),
+            requested: list(&info, "/requestedNssai")?,
+            subscribed,
+            available: tai.and_then(|tai| self.availability.slices(tai)).unwrap_or_else(|| config.slices.clone()),
+            knows_groups: info["ueSupNssrgInd"] == true || info["suppressNssrgInd"] == true,
+            knows_nsags: info["nsagSupported"] == true,
+        });
+        let allowed = |slice: &Snssai| {
+            let instances = Vec::from_iter(Some(self.instance_of(*slice)).filter(Value::is_object));
+            json!({ "allowedSnssai": slice.put(), "nsiInformationList": instances, "mappedHomeSnssai": home_of(*slice).put() })
+        };
+        let allowed: Vec<_> = selection.allowed.iter().map(allowed).collect();
+        let configured =
+            |slice: &Snssai| json!({ "configuredSnssai": slice.put(), "mappedHomeSnssai": home_of(*slice).put() });
+        let nsag = |(id, slices): &(u8, Vec<Snssai>)| json!({ "nsagIds": [id], "snssaiList": slices.put() });
+        let mut answer = json!({
+            "allowedNssaiList": (!allowed.is_empty()).then(|| json!([{ "allowedSnssaiList": allowed, "accessType": ACCESS }])),
+            "configuredNssai": selection.configured.iter().map(configured).collect::<Value>(),
+            "rejectedNssaiInPlmn": rejected(&selection, false),
+            "rejectedNssaiInTa": rejected(&selection, true),
+            "nsagInfos": selection.nsags.iter().map(nsag).collect::<Value>(),
+        });
+        if let Some(AmfChoice::Set { region, set }) = selection.target {
+            let mut found = Vec::new();
+            if config.nssf.candidates {
+                found = self.bus.discover(Role::Amf, &Bus::amf_set(region, set), None).await.unwrap_or_default();
+                found.retain(|amf| !amf.id.is_empty());
+            }
+            if found.is_empty() {
+                answer["targetAmfSet"] = format!("{}-{region:02x}-{set:03x}", config.plmn).into();
+                answer["nrfAmfSet"] = self.bus.nrf().map(|nrf| format!("{nrf}/nnrf-disc/v1")).into();
+            }
+            answer["candidateAmfList"] = found.into_iter().map(|amf| amf.id).collect();
+        }
+        Ok(Response::new(200, answer))
+    }
+}

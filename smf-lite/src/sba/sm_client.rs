@@ -1,0 +1,207 @@
+//! The AMF's end of Nsmf_PDUSession (TS 29.502): each session is with this process's SMF or with one elsewhere.
+
+use super::sm_messages::{CONTEXTS, get_n1n2, get_updated, put_update};
+use super::wire::{ACCESS, Wire, member, no_context, query};
+use super::{Bus, Server};
+use crate::config::Role;
+use crate::services::{CarriedSession, Communication, ContextId, NewSession, SessionManagement, Transfer, Update};
+use crate::smf::Smf;
+use async_trait::async_trait;
+use ids5g::{Dnn, Imsi};
+use nas::sm;
+use sbi::{Body, Problem, Request, Response};
+use serde_json::{Value, json};
+use std::cell::{Cell, RefCell};
+use std::{collections::HashMap, rc::Rc, rc::Weak, time::Duration};
+
+/// How long an SMF may wait for a UPF before it answers.
+const UPF_PATIENCE: Duration = Duration::from_secs(12);
+
+/// A session with an SMF in another process. The AMF's bound on UEs bounds them.
+struct Remote {
+    uri: String,
+    imsi: Imsi,
+    id: u8,
+    dnn: Dnn,
+}
+
+pub(crate) struct Smfs {
+    bus: Rc<Bus>,
+    local: Rc<Smf>,
+    remote: RefCell<HashMap<ContextId, Remote>>,
+    by_ue: RefCell<HashMap<(Imsi, u8), ContextId>>,
+    /// Above the 32 bits of the local SMF's identifiers, and above those of an earlier run.
+    last_id: Cell<u64>,
+}
+
+impl Smfs {
+    pub(crate) fn new(bus: Rc<Bus>, local: Rc<Smf>) -> Rc<Self> {
+        Rc::new(Self {
+            last_id: Cell::new(bus.started << 30),
+            bus,
+            local,
+            remote: RefCell::default(),
+            by_ue: RefCell::default(),
+        })
+    }
+
+    fn server(&self) -> Option<Rc<Server>> {
+        self.bus.server.get().and_then(Weak::upgrade)
+    }
+
+    /// Notes a session before its SMF hears of it, whose first word may overtake its answer.
+    fn add(&self, session: Remote) -> (ContextId, Value) {
+        let (context, config) = (ContextId(self.last_id.replace(self.last_id.get() + 1)), &self.bus.config);
+        self.by_ue.borrow_mut().insert((session.imsi, session.id), context);
+        self.remote.borrow_mut().insert(context, session);
+        let serving = json!({
+            "servingNfId": config.instance_id(Role::Amf),
+            "guami": config.guami().put(),
+            "servingNetwork": config.plmn.put(),
+            "smContextStatusUri": format!("{}/namf-callback/v1/sm-contexts/{}", self.bus.root, context.0),
+        });
+        (context, serving)
+    }
+
+    pub(super) fn remove(&self, context: ContextId) -> Option<Imsi> {
+        let (Remote { imsi, id, .. }, mut by_ue) =
+            (self.remote.borrow_mut().remove(&context)?, self.by_ue.borrow_mut());
+        if by_ue.get(&(imsi, id)) == Some(&context) {
+            by_ue.remove(&(imsi, id));
+        }
+        Some(imsi)
+    }
+
+    fn uri(&self, context: ContextId) -> Option<String> {
+        self.remote.borrow().get(&context).map(|session| session.uri.clone())
+    }
+
+    async fn post(&self, uri: String, body: Body) -> Result<Response, Problem> {
+        self.bus.exchange(Request::post(uri, body), self.bus.timeout() + UPF_PATIENCE).await?.success()
+    }
+
+    async fn create_remote(&self, new: &NewSession) -> Result<Result<ContextId, Vec<u8>>, Problem> {
+        let NewSession { imsi, id, ref dnn, slice, .. } = *new;
+        let tai = new.location.map(|at| at.tai);
+        let nrf = self.bus.nrf_of(slice, tai.map_or(0, |tai| tai.tac)).await;
+        let filter = [("snssais", query(vec![slice].put())), ("dnn", dnn.to_string()), ("tai", query(tai.put()))];
+        let smf = self.bus.discover(Role::Smf, &filter, nrf.as_deref()).await?.swap_remove(0);
+        let ((context, mut json), mut parts) =
+            (self.add(Remote { uri: String::new(), imsi, id, dnn: dnn.clone() }), Vec::new());
+        for (name, value) in [
+            ("supi", imsi.put()),
+            ("pduSessionId", id.put()),
+            ("dnn", dnn.put()),
+            ("sNssai", new.replaced.unwrap_or(slice).put()),
+            ("altSnssai", new.replaced.map(|_| slice).put()),
+            ("requestType", if new.emergency { "INITIAL_EMERGENCY_REQUEST" } else { "INITIAL_REQUEST" }.into()),
+            ("anType", ACCESS.into()),
+            ("ueLocation", new.location.put()),
+            ("n1SmMsg", Body::attach(&mut parts, "5gnas", new.n1.clone())),
+        ] {
+            json[name] = value;
+        }
+        let request = Request::post(smf.root + CONTEXTS, Body::with_parts(json, parts));
+        // The SMF may have to wait for the UDM and the NSACF, and its rejection says more than a timeout.
+        let outcome = self.bus.exchange(request, 2 * self.bus.timeout()).await.and_then(|response| {
+            match response.body.binary("/n1SmMsg").filter(|_| response.status >= 400) {
+                Some(reject) => Ok(Err(reject)),
+                None => response
+                    .success()?
+                    .location
+                    .map(Ok)
+                    .ok_or_else(|| Problem::invalid("MANDATORY_IE_MISSING", "Location")),
+            }
+        });
+        match &outcome {
+            Ok(Ok(uri)) => self.remote.borrow_mut().get_mut(&context).into_iter().for_each(|of| of.uri.clone_from(uri)),
+            _ => drop(self.remove(context)),
+        }
+        outcome.map(|created| created.map(|_| context))
+    }
+
+    pub(super) async fn describe(&self, context: ContextId) -> Option<(String, Dnn)> {
+        if let Some(session) = self.remote.borrow().get(&context) {
+            return Some((session.uri.clone(), session.dnn.clone()));
+        }
+        let dnn = self.local.describe(context).await?.identity.dnn;
+        Some((format!("{}{CONTEXTS}/{}", self.bus.root, context.0), dnn))
+    }
+
+    /// The session's user plane is down in either case, and the SMF says again what the old AMF did not deliver.
+    pub(super) async fn adopt(&self, imsi: Imsi, session: &CarriedSession) -> Option<ContextId> {
+        if let Some(path) = self.bus.own_path(&session.reference) {
+            let context = ContextId(path.rsplit('/').next()?.parse().ok()?);
+            self.local.owner(context).await.filter(|owner| *owner == (imsi, session.id))?;
+            self.server()?.amfs.forget(context);
+            self.local.update(context, Update::Deactivate).await;
+            return Some(context);
+        }
+        let uri = session.reference.clone();
+        let (context, mut json) = self.add(Remote { uri: uri.clone(), imsi, id: session.id, dnn: session.dnn.clone() });
+        json["upCnxState"] = "DEACTIVATED".into();
+        if let Err(problem) = self.post(uri + "/modify", json.into()).await {
+            tracing::warn!("UE {imsi} loses session {} on its way to this AMF: {problem}", session.id);
+            self.remove(context);
+            return None;
+        }
+        Some(context)
+    }
+
+    /// The SMF has let a session go.
+    pub(super) fn released(&self, context: ContextId) {
+        if let Some((imsi, server)) = self.remove(context).zip(self.server()) {
+            server.amf.released(imsi, context);
+        }
+    }
+
+    /// Namf_Communication_N1N2MessageTransfer.
+    pub(super) fn transfer(&self, imsi: Imsi, body: &Body) -> Result<Response, Problem> {
+        let context = self.by_ue.borrow().get(&(imsi, member(&body.json, "/pduSessionId")?)).copied();
+        let (context, server) = context.zip(self.server()).ok_or_else(no_context)?;
+        server.amf.transfer(imsi, context, get_n1n2(body));
+        Ok(Response::new(200, json!({ "cause": "N1_N2_TRANSFER_INITIATED" })))
+    }
+}
+
+#[async_trait(?Send)]
+impl SessionManagement for Smfs {
+    async fn create(&self, new: NewSession) -> Result<ContextId, Vec<u8>> {
+        let config = &self.bus.config;
+        let in_area =
+            config.smf.tacs.is_empty() || new.location.is_some_and(|at| config.smf.tacs.contains(&at.tai.tac));
+        if config.has(Role::Smf) && config.smf_serves(new.slice) && in_area {
+            return self.local.create(new).await;
+        }
+        self.create_remote(&new).await.unwrap_or_else(|problem| {
+            let why = format!("no SMF for DNN {} in slice {}: {problem}", new.dnn, new.slice);
+            self.bus.runtime.metrics.rejected("session_establishment", "no_smf", format_args!("UE {}", new.imsi), why);
+            let header = sm::Header::decode(&new.n1).unwrap_or(sm::Header { session: new.id, transaction: 0 });
+            let cause = match config.network(&new.dnn) {
+                None => sm::Cause::UNKNOWN_DNN,
+                Some(network) if !network.is_in(new.slice) => sm::Cause::UNKNOWN_DNN_IN_SLICE,
+                Some(_) => sm::Cause::NETWORK_FAILURE,
+            };
+            Err(sm::Message::from(sm::EstablishmentReject::new(cause)).encode(header).unwrap_or_default())
+        })
+    }
+
+    async fn update(&self, context: ContextId, update: Update) -> Transfer {
+        let Some(uri) = self.uri(context) else { return self.local.update(context, update).await };
+        match self.post(uri + "/modify", put_update(update)).await {
+            Ok(response) => return get_updated(&response.body),
+            // The SMF has restarted. The UE finds out from the PDU session status.
+            Err(problem) if problem.status == 404 => self.released(context),
+            Err(problem) => tracing::warn!("a session is not updated: {problem}"),
+        }
+        Transfer::default()
+    }
+
+    async fn release(&self, context: ContextId) {
+        let Some(uri) = self.uri(context) else { return self.local.release(context).await };
+        self.remove(context);
+        if let Some(problem) = self.post(uri + "/release", json!({}).into()).await.err().filter(|of| of.status != 404) {
+            tracing::warn!("an SMF is not told that a session has ended: {problem}");
+        }
+    }
+}

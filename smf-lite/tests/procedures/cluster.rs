@@ -1,0 +1,303 @@
+//! Several processes of one core, a radio network and a UPF, wired together with a clock that the test moves.
+
+use crate::upf::Upf;
+use crate::world::{K, OPC, imsi};
+use futures_channel::oneshot;
+use ran_sim::{Command, Event, Ran, UeStatus};
+use sbi::{Request, Response};
+use smf_lite::config::{Config, Role};
+use smf_lite::udm::{Field, Store, Subscriber};
+use smf_lite::{Core, Input, Link, Output, SliceOrder, view};
+use std::net::IpAddr;
+use std::time::{Duration, Instant, SystemTime};
+
+/// A process with every function but the AMF and the SMF, which is always the first.
+pub const HUB: &str = "roles = [\"nrf\", \"nssf\", \"nsacf\", \"udm\", \"ausf\"]";
+pub const AMF_SMF: &str = "roles = [\"amf\", \"smf\"]";
+pub const SECOND_AMF: &str = "roles = [\"amf\"]\namf.set = 2\namf.name = \"second\"";
+
+/// A request that is with its server: its sender, itself, and both ends of its answer.
+type Call = (usize, Request, oneshot::Receiver<Response>, oneshot::Sender<Result<Response, String>>);
+
+pub struct Cluster {
+    /// A process that is down answers nothing, not even with a reset.
+    cores: Vec<Option<Core>>,
+    configs: Vec<Config>,
+    pub ran: Ran,
+    pub upf: Upf,
+    now: Instant,
+    epoch: (Instant, SystemTime),
+    /// Each association's number and process.
+    links: Vec<(usize, usize)>,
+    calls: Vec<Call>,
+    pub events: Vec<(usize, Event)>,
+    pub ngap: Vec<ngap::Message>,
+    pub sbi: Vec<(Request, Response)>,
+    _directory: tempfile::TempDir,
+}
+
+fn address(process: usize) -> IpAddr {
+    [192, 0, 2, 10 + process as u8].into()
+}
+
+pub fn root(process: usize) -> String {
+    format!("http://{}:7777", address(process))
+}
+
+impl Cluster {
+    /// The slices are 1, 2 and 3. gNBs 0 and 2 are in TAC 1 with all of them, and gNB 1 is in TAC 2 without slice 2.
+    ///
+    /// `common` holds the tables of every process, and each of `processes` its own dotted keys. One empty text is a
+    /// core in one process. `amfs` lists each gNB's processes.
+    pub fn new(common: &str, processes: &[&str], amfs: [&[usize]; 3], ues: &[&str]) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let config = |(index, own): (usize, &&str)| {
+            let sbi = format!(
+                "sbi = {{ listen = \"{}\", cleartext = true, nrf = \"{}\", peers.nssf = \"{}\" }}",
+                address(index),
+                root(0),
+                root(0)
+            );
+            let sbi = if own.is_empty() { "" } else { &sbi };
+            let config = Config::parse(&format!("slices = [1, 2, 3]\n{sbi}\n{own}\n{common}")).unwrap();
+            Config { database: directory.path().join(format!("{index}.db")), ..config }
+        };
+        let configs: Vec<_> = processes.iter().enumerate().map(config).collect();
+        let mut ran = "plmn = \"001-01\"\namf = \"192.0.2.1\"\n".to_owned();
+        for ((id, tac, slices), amfs) in
+            [(1, 1, "[1, 2, 3]"), (2, 2, "[1, 3]"), (3, 1, "[1, 2, 3]")].into_iter().zip(amfs)
+        {
+            let amfs: Vec<_> = amfs.iter().map(|process| address(*process).to_string()).collect();
+            ran += &format!(
+                "[[gnb]]\nid = {id}\nn3 = \"192.0.2.10{id}\"\ntac = {tac}\nslices = {slices}\namfs = {amfs:?}\n"
+            );
+        }
+        for (index, ue) in ues.iter().enumerate() {
+            ran += &format!("[[ue]]\nimsi = \"{}\"\nk = \"{K}\"\nopc = \"{OPC}\"\n{ue}\n", imsi(index));
+        }
+        let (ran, now) = (ran_sim::config::Config::parse(&ran).unwrap(), Instant::now());
+        let process = |amf| (0..processes.len()).find(|process| address(*process) == amf).unwrap();
+        let mut cluster = Self {
+            links: ran.links().into_iter().map(|(link, _, amf)| (link, process(amf))).collect(),
+            cores: configs.iter().map(|_| None).collect(),
+            ran: Ran::new(ran, now),
+            upf: Upf::new(configs[0].upfs[0].address.ip()),
+            configs,
+            now,
+            epoch: (now, SystemTime::now()),
+            calls: Vec::new(),
+            events: Vec::new(),
+            ngap: Vec::new(),
+            sbi: Vec::new(),
+            _directory: directory,
+        };
+        (0..ues.len()).for_each(|ue| cluster.provision(ue, &[]));
+        (0..processes.len()).for_each(|process| cluster.start(process));
+        cluster.pass(1);
+        cluster
+    }
+
+    /// A core in one process, or else split into a hub, an AMF and an SMF. The UEs are registered.
+    pub fn attached(split: bool, common: &str, ues: &[&str]) -> Self {
+        let mut cluster = match split {
+            true => Self::new(common, &[HUB, "roles = [\"amf\"]", "roles = [\"smf\"]"], [&[1]; 3], ues),
+            false => Self::new(common, &[""], [&[0]; 3], ues),
+        };
+        (0..ues.len()).for_each(|ue| cluster.run(Command::Register { ue }));
+        cluster
+    }
+
+    pub fn provision(&mut self, ue: usize, fields: &[(Field, &str)]) {
+        let imsi = imsi(ue).to_string();
+        let all = [fields, &[(Field::Imsi, &imsi), (Field::K, K), (Field::Opc, OPC)]].concat();
+        let subscriber = Subscriber::parse(|field| all.iter().find(|(of, _)| *of == field).map(|(_, text)| *text));
+        let udm = self.configs.iter().find(|config| config.roles.contains(&Role::Udm)).unwrap();
+        Store::open(&udm.database).unwrap().put(&[subscriber.unwrap()], true).unwrap();
+    }
+
+    fn links_of(&self, process: usize) -> Vec<usize> {
+        self.links.iter().filter(|link| link.1 == process).map(|link| link.0).collect()
+    }
+
+    pub fn start(&mut self, process: usize) {
+        let (config, date) = (self.configs[process].clone(), self.epoch.1 + (self.now - self.epoch.0));
+        let store = Store::open(&config.database).unwrap();
+        self.cores[process] = Some(Core::new(config, store, self.now, date).unwrap());
+        for link in self.links_of(process) {
+            self.input(process, Input::Connected(Link(link as u64), ([192, 0, 2, 101], 38412).into()));
+            self.ran.handle(self.now, ran_sim::Input::Connected(link));
+        }
+        self.settle();
+    }
+
+    /// As `kill -9` would.
+    pub fn kill(&mut self, process: usize) {
+        self.cores[process] = None;
+        self.links_of(process).into_iter().for_each(|link| self.ran.handle(self.now, ran_sim::Input::Closed(link)));
+        self.settle();
+    }
+
+    fn input(&mut self, process: usize, input: Input) {
+        if let Some(core) = &mut self.cores[process] {
+            core.handle(self.now, input);
+        }
+    }
+
+    pub fn run(&mut self, command: Command) {
+        self.run_together([command]);
+    }
+
+    /// Starts all the commands before any message is carried.
+    pub fn run_together(&mut self, commands: impl IntoIterator<Item = Command>) {
+        for command in commands {
+            self.ran
+                .command(self.now, command)
+                .unwrap_or_else(|error| panic!("{command:?}: {error}; {:?}", self.events));
+        }
+        self.settle();
+    }
+
+    pub fn order(&mut self, process: usize, slice: &str, order: SliceOrder) -> Result<(), String> {
+        let (reply, mut answer) = oneshot::channel();
+        self.input(process, Input::Command(smf_lite::Command::Slice(slice.parse().unwrap(), order, reply)));
+        self.settle();
+        answer.try_recv().unwrap().unwrap()
+    }
+
+    /// Asks a process as another vendor's function would.
+    pub fn ask(&mut self, process: usize, request: Request) -> Response {
+        let response = self.try_ask(process, request.clone()).unwrap();
+        self.sbi.push((request, response.clone()));
+        response
+    }
+
+    /// `None` if the answer has to wait for a timer.
+    pub fn try_ask(&mut self, process: usize, request: Request) -> Option<Response> {
+        let (reply, mut answer) = oneshot::channel();
+        self.input(process, Input::Sbi(request, reply));
+        self.settle();
+        answer.try_recv().unwrap()
+    }
+
+    /// The UPF tells the SMF something.
+    pub fn upf_sends(&mut self, datagram: impl FnOnce(&mut Upf) -> Vec<u8>) {
+        let smf = self.configs.iter().position(|config| config.roles.contains(&Role::Smf)).unwrap();
+        let datagram = datagram(&mut self.upf);
+        self.input(smf, Input::N4(self.configs[smf].upfs[0].address, &datagram));
+        self.settle();
+    }
+
+    /// Carries one message of each party in turn, so that their procedures interleave.
+    fn settle(&mut self) {
+        for _ in 0..100_000 {
+            let mut busy = self.carry_answers();
+            for process in 0..self.cores.len() {
+                if let Some(output) = self.cores[process].as_mut().and_then(Core::poll_output) {
+                    self.carry(process, output);
+                    busy = true;
+                }
+            }
+            match self.ran.poll_output() {
+                Some(ran_sim::Output::N2(link, _, octets)) => {
+                    let process = self.links.iter().find(|known| known.0 == link).unwrap().1;
+                    self.input(process, Input::N2(Link(link as u64), &octets));
+                }
+                Some(ran_sim::Output::Ue(ue, event)) => self.events.push((ue, event)),
+                None if !busy => return,
+                _ => {}
+            }
+        }
+        panic!("the messages never end");
+    }
+
+    fn carry_answers(&mut self) -> bool {
+        let before = self.sbi.len();
+        for (caller, request, mut answer, reply) in std::mem::take(&mut self.calls) {
+            if let Ok(Some(response)) = answer.try_recv() {
+                self.sbi.push((request, response.clone()));
+                reply.send(Ok(response)).ok();
+                self.input(caller, Input::Timeout);
+            } else if !reply.is_canceled() {
+                self.calls.push((caller, request, answer, reply));
+            }
+        }
+        self.sbi.len() > before
+    }
+
+    fn carry(&mut self, process: usize, output: Output) {
+        match output {
+            Output::N2(link, _, octets) => {
+                self.ngap.push(ngap::Message::decode(&octets).unwrap());
+                self.ran.handle(self.now, ran_sim::Input::N2(link.0 as usize, &octets));
+            }
+            Output::N4(to, request) => {
+                self.upf.receive(&request).iter().for_each(|response| self.input(process, Input::N4(to, response)));
+            }
+            Output::Sbi(request, reply) => {
+                let find = |server| Some((server, request.uri.strip_prefix(&root(server))?.to_owned()));
+                let ((server, uri), (respond, answer)) =
+                    ((0..self.cores.len()).find_map(find).unwrap(), oneshot::channel());
+                let request = Request { uri, ..*request };
+                self.input(server, Input::Sbi(request.clone(), respond));
+                self.calls.push((process, request, answer, reply));
+            }
+            _ => {}
+        }
+    }
+
+    /// Lets time pass, with every timer firing when it is due.
+    pub fn pass(&mut self, seconds: u64) {
+        let end = self.now + Duration::from_secs(seconds);
+        while self.now < end {
+            let due = self.cores.iter().flatten().filter_map(Core::poll_timeout).chain(self.ran.poll_timeout());
+            self.now = due.fold(end, Instant::min).max(self.now);
+            self.ran.handle(self.now, ran_sim::Input::Timeout);
+            (0..self.cores.len()).for_each(|process| self.input(process, Input::Timeout));
+            self.settle();
+        }
+    }
+
+    pub fn ue(&self, ue: usize) -> UeStatus {
+        self.ran.ue(ue)
+    }
+
+    /// A UE's Allowed NSSAI and the slices of its sessions, such as `1 2 / 2`.
+    pub fn holds(&self, ue: usize) -> String {
+        let ue = self.ue(ue);
+        let sessions = ue.sessions.iter().map(|session| session.slice.unwrap().to_string());
+        ue.slices.iter().map(ToString::to_string).chain(["/".into()]).chain(sessions).collect::<Vec<_>>().join(" ")
+    }
+
+    pub fn core(&self, process: usize) -> &Core {
+        self.cores[process].as_ref().unwrap()
+    }
+
+    pub fn slice(&self, process: usize, slice: usize) -> view::Slice {
+        self.core(process).slices().swap_remove(slice - 1)
+    }
+
+    pub fn saw(&self, ue: usize, event: &Event) -> bool {
+        self.events.iter().any(|(who, what)| *who == ue && what == event)
+    }
+
+    /// How many answered requests have had `part` in their URI.
+    pub fn called(&self, part: &str) -> usize {
+        self.sbi.iter().filter(|(request, _)| request.uri.contains(part)).count()
+    }
+
+    pub fn sent(&self, name: &str) -> usize {
+        self.ngap.iter().filter(|message| message.name() == name).count()
+    }
+
+    /// How many sessions the UPF forwards to a gNB.
+    pub fn forwarding(&self) -> usize {
+        self.upf.sessions.values().filter(|session| session.gnb().is_some()).count()
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        let fault = self.events.iter().find(|(_, event)| matches!(event, Event::Fault(_)));
+        assert!(std::thread::panicking() || fault.is_none(), "{fault:?}");
+    }
+}
