@@ -9,5 +9,6 @@
 pub mod bench;
 mod http;
 pub mod network;
+pub mod plan;
 pub mod scenarios;
 pub mod traffic;

@@ -14,7 +14,7 @@ struct Cli {
     /// What to show
     #[arg(long, value_name = "NAME", default_value = "attach")]
     scenario: Scenario,
-    /// Record N2, N3, N4 and N6 into this file, with NAS not ciphered
+    /// Record every link into this file, with NAS not ciphered
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
     /// Leave the network up afterwards
@@ -27,9 +27,13 @@ struct Cli {
 }
 
 fn play(cli: &Cli) -> Result<()> {
-    step("Building four network namespaces: ran, upf, core and dn");
+    let plan = cli.scenario.plan();
+    step(format_args!(
+        "Building the network namespaces: ran, upf, core{} and dn",
+        if plan.split { ", hub, amf" } else { "" }
+    ));
     let amf = if cli.pcap.is_some() { "ciphering = [\"NEA0\"]" } else { "" };
-    let mut network = Network::build(&Plan { amf: amf.into(), ..Plan::default() })?;
+    let mut network = Network::build(&Plan { amf: format!("{}\n{amf}", plan.amf), ..plan })?;
     let start =
         |path: &PathBuf| network.capture(path).with_context(|| format!("cannot record into {}", path.display()));
     let capture = cli.pcap.as_ref().map(start).transpose()?;

@@ -1,6 +1,8 @@
 //! The namespaces, the configuration files and the processes.
 
 use crate::http;
+pub use crate::plan::Plan;
+use crate::plan::{AMFS, POOL, POOL_V6, SBI};
 use anyhow::{Context, Result, ensure};
 use lab::{Capture, Host, Lab, Process};
 use ran_sim::Status;
@@ -21,31 +23,15 @@ pub const IMSI: &str = "001010000000001";
 /// How long anything may take on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
-const POOL: &str = "10.64.0.0/12";
-const POOL_V6: &str = "2001:db8:cafe::/48";
 const UPF_API: u16 = 9090;
 const CORE_API: u16 = 9091;
 
-/// What differs between uses of the network.
-pub struct Plan {
-    /// More keys of the core's `[amf]` table.
-    pub amf: String,
-    /// More keys of its `[smf]` table.
-    pub smf: String,
-    /// The keys of the UE's `[[ue.session]]` tables.
-    pub sessions: Vec<String>,
-    /// More arguments of `upf-agent run`.
-    pub upf: Vec<String>,
+/// The subscription of a UE, by its number.
+pub fn imsi(ue: usize) -> String {
+    format!("00101{:010}", ue + 1)
 }
 
-impl Default for Plan {
-    fn default() -> Self {
-        let session = format!("type = \"ipv4\"\nroutes = [\"{SERVER}/24\"]");
-        Self { amf: String::new(), smf: String::new(), sessions: vec![session], upf: Vec::new() }
-    }
-}
-
-/// One of the three programs.
+/// One of the processes.
 #[derive(Debug, Clone, Copy)]
 pub enum Program {
     /// `upf-agent`.
@@ -54,11 +40,15 @@ pub enum Program {
     Core,
     /// `ran-sim`.
     Ran,
+    /// In a split core, the `smf-lite` with the NRF, NSSF, NSACF, UDM and AUSF.
+    Hub,
+    /// In a split core, the `smf-lite` with the second AMF.
+    SecondAmf,
 }
 
 /// The hosts, and the programs that have been started on them.
 pub struct Network {
-    processes: [Option<Process>; 3],
+    processes: [Option<Process>; 5],
     /// Two gNBs and the UE.
     pub ran: Host,
     /// The UPF.
@@ -70,6 +60,10 @@ pub struct Network {
     /// The UE's K and OPc, made up for this run.
     pub keys: [String; 2],
     upf_arguments: Vec<String>,
+    /// The hosts of the hub and of the second AMF.
+    split: Option<[Host; 2]>,
+    /// How many UEs there are, and more flags for their subscriptions.
+    subscribers: (usize, Vec<&'static str>),
     /// What owns all of this.
     pub lab: Lab,
 }
@@ -79,6 +73,11 @@ pub fn output(command: &mut Command) -> Result<String> {
     let output = command.output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim_end());
     Ok(String::from_utf8(output.stdout)?)
+}
+
+fn sum(metrics: &str, parts: &[&str]) -> f64 {
+    let chosen = metrics.lines().filter(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
+    chosen.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum()
 }
 
 impl Network {
@@ -105,30 +104,58 @@ impl Network {
         upf.sysctl("net.ipv4.ip_forward", "1")?;
         upf.sysctl("net.ipv6.conf.all.forwarding", "1")?;
         let keys = [(); 2].map(|()| nas::random::<16>().iter().map(|octet| format!("{octet:02x}")).collect());
+        // Each UE's device takes answers from the server, though only the first has the route to it.
+        ["all", "default"]
+            .into_iter()
+            .try_for_each(|scope| ran.sysctl(&format!("net.ipv4.conf.{scope}.rp_filter"), "0"))?;
+        let split = plan.split.then(|| Self::split_core(&lab, &core, &ran)).transpose()?;
+        let (upf_arguments, subscribers) = (plan.upf.clone(), (1 + plan.more_ues.len(), plan.subscription.clone()));
         let network =
-            Self { processes: Default::default(), ran, upf, core, dn, keys, upf_arguments: plan.upf.clone(), lab };
+            Self { processes: Default::default(), ran, upf, core, dn, keys, upf_arguments, split, subscribers, lab };
         network.configure(plan)?;
         Ok(network)
     }
 
-    fn configure(&self, Plan { amf, smf, sessions, .. }: &Plan) -> Result<()> {
-        let core = format!(
-            "plmn = \"001-01\"\ndatabase = \"subscribers.db\"\n\n\
-             [amf]\nn2 = \"198.18.2.1\"\n{amf}\n\n[smf]\nn4 = \"198.18.4.2\"\n{smf}\n\n[[upf]]\naddress = \"198.18.4.1\"\n\n\
-             [[dnn]]\nname = \"internet\"\nipv4_pool = \"{POOL}\"\nipv6_pool = \"{POOL_V6}\"\nethernet = true\ndns = [\"{SERVER}\"]\n"
-        );
-        self.write("smf-lite.toml", &core)?;
-        let [k, opc] = &self.keys;
-        let gnb = |id| {
-            format!(
-                "[[gnb]]\nid = {id}\nn2 = \"198.18.2.{0}\"\nn3 = \"198.18.3.{0}\"\ntac = 1\nslices = [\"1\"]\n\n",
-                id + 1
-            )
-        };
-        let mut ran = format!("plmn = \"001-01\"\namf = \"198.18.2.1\"\n\n{}{}", gnb(1), gnb(2));
-        ran += &format!("[[ue]]\nimsi = \"{IMSI}\"\nk = \"{k}\"\nopc = \"{opc}\"\n");
-        ran.extend(sessions.iter().map(|session| format!("\n[[ue.session]]\n{session}\n")));
-        self.write("ran-sim.toml", &ran).map(drop)
+    /// Two more hosts. Each pair of the core's three has a link of its own, so that a capture sees each packet once.
+    fn split_core(lab: &Lab, core: &Host, ran: &Host) -> Result<[Host; 2]> {
+        let (hub, amf) = (lab.host("hub")?, lab.host("amf")?);
+        let hosts = [core, &hub, &amf];
+        for (near, far) in [(0, 1), (0, 2), (1, 2)] {
+            lab.wire((hosts[near], &format!("sbi{far}")), (hosts[far], &format!("sbi{near}")))?;
+            for (here, there) in [(near, far), (far, near)] {
+                hosts[here].ip(&format!("address add {} peer {} dev sbi{there}", SBI[here], SBI[there]))?;
+            }
+        }
+        lab.wire((&amf, "n2"), (ran, "n2b"))?;
+        amf.address("n2", &format!("{}/24", AMFS[1]))?;
+        ran.address("n2b", "198.18.7.2/24")?;
+        amf.ip("route add 198.18.2.0/24 via 198.18.7.2")?;
+        Ok([hub, amf])
+    }
+
+    fn configure(&self, plan: &Plan) -> Result<()> {
+        for (process, name) in ["smf-lite", "hub", "second-amf"].iter().enumerate().take(if plan.split { 3 } else { 1 })
+        {
+            self.write(&format!("{name}.toml"), &plan.core_file(process))?;
+        }
+        self.write("upf-agent.toml", &plan.upf_config)?;
+        self.write("ran-sim.toml", &plan.ran_file(&self.keys)).map(drop)
+    }
+
+    /// Whether the core is several processes.
+    pub fn is_split(&self) -> bool {
+        self.split.is_some()
+    }
+
+    /// The name and the host of a process.
+    fn place(&self, program: Program) -> (&'static str, &Host) {
+        match (program, &self.split) {
+            (Program::Upf, _) => ("upf-agent", &self.upf),
+            (Program::Ran, _) => ("ran-sim", &self.ran),
+            (Program::Hub, Some([hub, _])) => ("hub", hub),
+            (Program::SecondAmf, Some([_, amf])) => ("second-amf", amf),
+            _ => ("smf-lite", &self.core),
+        }
     }
 
     /// A file in the lab's directory.
@@ -149,15 +176,24 @@ impl Network {
         Ok(path)
     }
 
-    /// Records N2, N3, N4 and N6 into one file.
+    /// Records N2, N3, N4, N6 and the SBI into one file.
     pub fn capture(&self, path: &Path) -> Result<Capture> {
-        Capture::start(path, &[(&self.ran, "n2"), (&self.ran, "n3"), (&self.core, "n4"), (&self.dn, "n6")])
+        let mut links = vec![(&self.ran, "n2"), (&self.ran, "n3"), (&self.core, "n4"), (&self.dn, "n6")];
+        if let Some([hub, _]) = &self.split {
+            links.extend([(&self.ran, "n2b"), (&self.core, "sbi1"), (&self.core, "sbi2"), (hub, "sbi2")]);
+        }
+        Capture::start(path, &links)
     }
 
     /// `smf-lite` on its host, with its configuration.
     pub fn smf_lite(&self) -> Result<Command> {
-        let mut command = self.core.command(lab::binary("smf-lite")?);
-        command.arg("--config").arg(self.path("smf-lite.toml"));
+        self.core_process(Program::Core)
+    }
+
+    fn core_process(&self, program: Program) -> Result<Command> {
+        let (name, host) = self.place(program);
+        let mut command = host.command(lab::binary("smf-lite")?);
+        command.arg("--config").arg(self.path(&format!("{name}.toml")));
         // The user's own settings are for their own core.
         std::env::vars_os()
             .filter(|(name, _)| name.as_encoded_bytes().starts_with(b"SMF_LITE_"))
@@ -172,27 +208,31 @@ impl Network {
         Ok(command)
     }
 
-    /// Adds the UE's subscriber, or replaces it with one that has these further flags.
+    /// Adds the UEs' subscribers, or replaces them with ones that have these further flags.
     pub fn provision(&self, flags: &[&str]) -> Result<()> {
-        let mut command = self.smf_lite()?;
-        command.args(["subscriber", "add", "--replace", "--imsi", IMSI]).args(flags);
-        output(command.env("SMF_LITE_K", &self.keys[0]).env("SMF_LITE_OPC", &self.keys[1])).map(drop)
+        (0..self.subscribers.0).try_for_each(|ue| {
+            let mut command = self.smf_lite()?;
+            command.args(["subscriber", "add", "--replace", "--imsi", &imsi(ue)]).args(&self.subscribers.1).args(flags);
+            output(command.env("SMF_LITE_K", &self.keys[0]).env("SMF_LITE_OPC", &self.keys[1])).map(drop)
+        })
     }
 
     /// Starts a program, and waits until it is ready.
     pub fn start(&mut self, program: Program) -> Result<()> {
-        let (name, mut command) = match program {
-            Program::Upf => ("upf-agent", self.upf.command(lab::binary("upf-agent")?)),
-            Program::Core => ("smf-lite", self.smf_lite()?),
-            Program::Ran => ("ran-sim", self.ran_sim()?),
+        let name = self.place(program).0;
+        let mut command = match program {
+            Program::Upf => self.upf.command(lab::binary("upf-agent")?),
+            Program::Ran => self.ran_sim()?,
+            _ => self.core_process(program)?,
         };
         command.arg("run");
         match program {
             Program::Upf => {
                 command.args(["--n3", "n3", "--n6", "n6", "--n4", "198.18.4.1"]).args(&self.upf_arguments);
+                command.arg("--config").arg(self.path("upf-agent.toml"));
                 command.arg("--state-dir").arg(self.path("upf-state")).arg("--pin-dir").arg(self.lab.bpffs()?);
             }
-            Program::Core => {}
+            Program::Core | Program::Hub | Program::SecondAmf => {}
             Program::Ran => _ = command.arg("--config").arg(self.path("ran-sim.toml")),
         }
         let mut process = self.lab.spawn(name, &mut command)?;
@@ -200,7 +240,9 @@ impl Network {
             !process.is_running()
                 || match program {
                     Program::Upf => self.upf_api("/readyz").is_ok(),
-                    Program::Core => self.api("GET", "/readyz", "").is_ok(),
+                    Program::Core | Program::Hub | Program::SecondAmf => {
+                        http::request(self.place(program).1, CORE_API, "GET", "/readyz", "").is_ok()
+                    }
                     Program::Ran => self.status().is_ok_and(|status| status.gnbs.iter().all(|gnb| gnb.up)),
                 }
         });
@@ -229,6 +271,26 @@ impl Network {
     /// The UE as the core sees it.
     pub fn ue_in_core(&self) -> Result<serde_json::Value> {
         Ok(serde_json::from_str(&self.api("GET", &format!("/v1/ues/{IMSI}"), "")?)?)
+    }
+
+    /// The sum of the samples of a process of the core that have `part` in their name or labels.
+    pub fn core_metric(&self, program: Program, part: &str) -> Result<u64> {
+        Ok(sum(&http::request(self.place(program).1, CORE_API, "GET", "/metrics", "")?, &[part]) as u64)
+    }
+
+    /// Runs `smf-lite slices` beside a process of the core.
+    pub fn slices(&self, program: Program, arguments: &str) -> Result<String> {
+        output(self.core_process(program)?.arg("slices").args(arguments.split_whitespace()))
+    }
+
+    /// The sum of the samples of one of the UPF's metrics that have each of `labels`.
+    pub fn upf_sum(&self, name: &str, labels: &[&str]) -> Result<f64> {
+        Ok(sum(&self.upf_api("/metrics")?, &[&[name], labels].concat()))
+    }
+
+    /// The octets that the UPF has forwarded in a slice.
+    pub fn slice_bytes(&self, sst: u8) -> Result<f64> {
+        self.upf_sum("upf_bytes_total", &[&format!("slice=\"{sst}\"")])
     }
 
     /// Asks the API of `upf-agent`.
@@ -274,9 +336,7 @@ impl Network {
 
     /// Waits until the UE has `count` sessions, each with its user plane and its addresses on its device.
     pub fn await_sessions(&self, count: usize) -> Result<()> {
-        let on_device = |address: IpAddr| {
-            self.ran.ip(&format!("address show up to {address}")).is_ok_and(|shown| shown.contains("uesim"))
-        };
+        let on_device = |address| self.is_on_device(address);
         self.await_ran("the UE to have its sessions", |status| {
             let sessions = &status.ues[0].sessions;
             let complete = |session: &ran_sim::SessionStatus| {
@@ -285,14 +345,34 @@ impl Network {
             };
             sessions.len() == count && sessions.iter().all(complete)
         })?;
+        // An AMF does not show the sessions of an SMF in another process.
+        if self.is_split() {
+            return Ok(());
+        }
         self.await_core("the user plane to be up", |ue| {
             (0..count).all(|index| ue["sessions"][index]["downlink"].is_object())
         })
     }
 
-    /// The IPv4 address of the UE's first session.
+    fn is_on_device(&self, address: IpAddr) -> bool {
+        self.ran.ip(&format!("address show up to {address}")).is_ok_and(|shown| shown.contains("uesim"))
+    }
+
+    /// Waits until a UE's first session has its IPv4 address on its device.
+    pub fn await_device(&self, ue: usize) -> Result<()> {
+        lab::wait_until("a UE to have its session", PATIENCE, || {
+            self.address_of(ue).is_ok_and(|address| self.is_on_device(address.into()))
+        })
+    }
+
+    /// The IPv4 address of the first UE's first session.
     pub fn ue_address(&self) -> Result<Ipv4Addr> {
-        self.status()?.ues[0].sessions.first().and_then(|session| session.ipv4).context("the UE has no IPv4 session")
+        self.address_of(0)
+    }
+
+    /// The same for any UE.
+    pub fn address_of(&self, ue: usize) -> Result<Ipv4Addr> {
+        self.status()?.ues[ue].sessions.first().and_then(|session| session.ipv4).context("the UE has no IPv4 session")
     }
 
     /// The end of each program's log.
@@ -302,6 +382,6 @@ impl Network {
             let lines: Vec<_> = log.lines().collect();
             Some(format!("--- {name}\n{}\n", lines[lines.len().saturating_sub(12)..].join("\n")))
         };
-        ["upf-agent", "smf-lite", "ran-sim"].into_iter().filter_map(tail).collect()
+        ["upf-agent", "hub", "smf-lite", "second-amf", "ran-sim"].into_iter().filter_map(tail).collect()
     }
 }

@@ -3,7 +3,7 @@
 use crate::network::{Network, PATIENCE, SERVER};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::io::{Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::thread;
@@ -38,6 +38,22 @@ pub enum Direction {
 
 /// Sends over TCP for a second or up to `most` octets, checks every octet, and returns their number and the time taken.
 pub fn transfer(network: &Network, direction: Direction, most: usize) -> Result<(usize, Duration)> {
+    let start = std::sync::OnceLock::new();
+    transfer_while(
+        network,
+        direction,
+        |sent| sent < most && start.get_or_init(Instant::now).elapsed() < Duration::from_secs(1),
+        false,
+    )
+}
+
+/// The same for as long as `go_on` says, given the octets sent. With `slow`, little is left queued when it stops.
+pub fn transfer_while(
+    network: &Network,
+    direction: Direction,
+    go_on: impl Fn(usize) -> bool + Sync,
+    slow: bool,
+) -> Result<(usize, Duration)> {
     const PERIOD: usize = 61;
     const CHUNK: usize = PERIOD * 1024;
     let pattern: Vec<u8> = (0..CHUNK + PERIOD).map(|index| b'A' + (index % PERIOD) as u8).collect();
@@ -46,13 +62,16 @@ pub fn transfer(network: &Network, direction: Direction, most: usize) -> Result<
     let ue = network.ran.enter(|| TcpStream::connect_timeout(&address, PATIENCE)).context("the UE cannot connect")?;
     let server = listener.accept()?.0;
     let (mut sender, mut receiver) = if direction == Direction::Uplink { (ue, server) } else { (server, ue) };
+    if slow {
+        set_buffer(&sender, libc::SO_SNDBUF, 32 << 10);
+    }
     sender.set_write_timeout(Some(PATIENCE))?;
     receiver.set_read_timeout(Some(PATIENCE))?;
     let start = Instant::now();
     thread::scope(|scope| {
         let sending = scope.spawn(|| {
             let mut sent = 0;
-            while sent < most && start.elapsed() < Duration::from_secs(1) {
+            while go_on(sent) && start.elapsed() < 4 * PATIENCE {
                 sender.write_all(&pattern[..CHUNK])?;
                 sent += CHUNK;
             }
@@ -72,6 +91,19 @@ pub fn transfer(network: &Network, direction: Direction, most: usize) -> Result<
     })
 }
 
+fn set_buffer(socket: &impl AsRawFd, option: libc::c_int, size: libc::c_int) {
+    // SAFETY: the pointer and the length describe `size`.
+    unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            option,
+            (&raw const size).cast(),
+            size_of_val(&size) as _,
+        )
+    };
+}
+
 /// Numbered datagrams from the server to the UE.
 pub struct Numbered {
     server: UdpSocket,
@@ -83,19 +115,14 @@ pub struct Numbered {
 impl Numbered {
     /// Opens the two sockets; the server's has `port`.
     pub fn new(network: &Network, port: u16) -> Result<Self> {
-        let target = SocketAddr::from((network.ue_address()?, UE_PORT));
+        Self::to(network, network.ue_address()?, port)
+    }
+
+    /// The same for the UE with this address.
+    pub fn to(network: &Network, address: Ipv4Addr, port: u16) -> Result<Self> {
+        let target = SocketAddr::from((address, UE_PORT));
         let (server, ue) = (network.dn.udp((SERVER, port))?, network.ran.udp(target)?);
-        let size: libc::c_int = 64 << 20;
-        // SAFETY: the pointer and the length describe `size`.
-        unsafe {
-            libc::setsockopt(
-                ue.as_raw_fd(),
-                libc::SOL_SOCKET,
-                libc::SO_RCVBUFFORCE,
-                (&raw const size).cast(),
-                size_of_val(&size) as _,
-            )
-        };
+        set_buffer(&ue, libc::SO_RCVBUFFORCE, 64 << 20);
         Ok(Self { server, ue, target, sent: AtomicU32::new(0) })
     }
 
@@ -108,9 +135,17 @@ impl Numbered {
     fn send_here(&self, count: u32) -> Result<()> {
         stay_on_one_cpu();
         for _ in 0..count {
+            self.burst(1)?;
+            thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
+    /// Sends the next `count` numbers at once.
+    pub fn burst(&self, count: u32) -> Result<()> {
+        for _ in 0..count {
             let number = self.sent.fetch_add(1, Relaxed);
             self.server.send_to(format!("{:DATAGRAM$}", format!("packet {number}")).as_bytes(), self.target)?;
-            thread::sleep(Duration::from_millis(1));
         }
         Ok(())
     }

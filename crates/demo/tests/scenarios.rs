@@ -33,8 +33,11 @@ fn play(scenario: &str, expected: &[&str]) {
         "-o",
         "ip.check_checksum:TRUE",
     ]);
-    // The capture has each TCP segment twice, once on N3 and once on N6.
-    tshark.args(["-o", "tcp.analyze_sequence_numbers:FALSE", "-o", "tcp.desegment_tcp_streams:FALSE", "-T", "fields"]);
+    // The capture has each of the UE's TCP segments twice, once on N3 and once on N6.
+    if !text.contains("a second AMF") {
+        tshark.args(["-o", "tcp.analyze_sequence_numbers:FALSE", "-o", "tcp.desegment_tcp_streams:FALSE"]);
+    }
+    tshark.args(["-d", "tcp.port==7777,http2", "-T", "fields"]);
     tshark.args(
         ["_ws.col.Info", "_ws.malformed", "_ws.expert.severity", "_ws.expert.message"]
             .iter()
@@ -105,6 +108,54 @@ fn a_deregistered_ue_leaves_nothing_behind() {
             "Registration reject",
         ],
     );
+}
+
+#[test]
+fn a_ue_keeps_its_session_over_an_amf_change() {
+    play("amf-change", &["/transfer-update", "/namf-callback/v1/deregistration", "/n1-n2-messages", "Paging"]);
+}
+
+#[test]
+fn an_amf_forwards_a_registration_to_the_amf_of_its_slice() {
+    play("amf-reallocation-direct", &["/nnssf-nsselection/v2", "/nnrf-disc/v1", "/n1-message", "Echo (ping) reply"]);
+}
+
+#[test]
+fn an_amf_reroutes_a_registration_through_the_gnb() {
+    play("amf-reallocation-ran", &["RerouteNASRequest", "/nsmf-pdusession/v1/sm-contexts", "Echo (ping) reply"]);
+}
+
+#[test]
+fn a_tcp_flow_survives_the_replacement_of_its_slice() {
+    play("slice-replacement", &["Configuration update command", "PDU session modification complete", "[FIN"]);
+}
+
+#[test]
+fn a_temporary_slice_keeps_to_its_cells_and_drains() {
+    play("temporary-slice", &["PathSwitchRequestAcknowledge", "PDU session release command"]);
+}
+
+#[test]
+fn a_slice_is_held_at_its_limits_over_a_restart() {
+    play(
+        "slice-admission",
+        &["/nnsacf-nsac/v1/slices/ues", "/nnsacf-nsac/v1/slices/pdus", "PDU session establishment reject"],
+    );
+}
+
+#[test]
+fn a_partial_slice_carries_packets_only_where_it_is_supported() {
+    play("partial-slice", &["PathSwitchRequestAcknowledge", "Service accept"]);
+}
+
+#[test]
+fn an_on_demand_slice_comes_and_goes_with_its_use() {
+    play("on-demand-slice", &["Session Report Request", "PDU session release command"]);
+}
+
+#[test]
+fn a_flooded_slice_leaves_another_whole() {
+    play("slice-isolation", &["47102", "47103"]);
 }
 
 /// The name of the one lab in `directory`.

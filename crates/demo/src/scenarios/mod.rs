@@ -1,12 +1,16 @@
 //! The scenarios. Each tells what it does, and fails if real packets show otherwise.
 
+mod amfs;
 mod attach;
 mod deregister;
 mod handover;
 mod paging;
 mod qos_flow;
+mod slice_admission;
+mod slice_limits;
+mod slice_validity;
 
-use crate::network::{IMSI, Network, Program, output};
+use crate::network::{IMSI, Network, Plan, Program, output};
 use anyhow::{Result, ensure};
 use std::fmt::Display;
 
@@ -25,6 +29,38 @@ pub enum Scenario {
     QosFlow,
     /// The UE leaves and returns, and is then removed by the operator
     Deregister,
+    /// The UE moves to another AMF's area, and keeps its keys and its session
+    AmfChange,
+    /// An AMF passes the UE and its security context to the AMF of its slice
+    AmfReallocationDirect,
+    /// An AMF has the gNB take the UE to the AMF of its slice
+    AmfReallocationRan,
+    /// A TCP flow survives the replacement of its slice, and gets the new slice's limit
+    SliceReplacement,
+    /// A slice is valid in one cell, and is then retired gradually
+    TemporarySlice,
+    /// An NSACF holds a slice at its limits, also over a restart
+    SliceAdmission,
+    /// Slices that only part of the registration area has
+    PartialSlice,
+    /// A slice is registered when it is needed, and goes when it is not used
+    OnDemandSlice,
+    /// A flooded slice is held at its limit, and another loses nothing
+    SliceIsolation,
+}
+
+/// A network with slices 1, 2 and 3 everywhere, and these further keys of the core.
+fn sliced(core: &str) -> Plan {
+    Plan {
+        core: format!("slices = [1, 2, 3]\n{core}"),
+        gnbs: [(); 2].map(|()| "tac = 1\nslices = [1, 2, 3]".into()),
+        ..Plan::default()
+    }
+}
+
+/// A further UE with a session in a slice, which also asks for the slices `others`.
+fn in_slice(sst: u8, others: &str) -> String {
+    format!("slices = [{others}{sst}]\n[[ue.session]]\ntype = \"ipv4\"\nslice = {sst}")
 }
 
 /// Announces a step.
@@ -38,6 +74,24 @@ pub fn note(text: impl Display) {
 }
 
 impl Scenario {
+    /// The network that the scenario needs.
+    pub fn plan(self) -> Plan {
+        match self {
+            Self::Attach | Self::Paging | Self::XnHandover | Self::N2Handover | Self::QosFlow | Self::Deregister => {
+                Plan::default()
+            }
+            Self::AmfChange => amfs::change_plan(),
+            Self::AmfReallocationDirect => amfs::reallocation_plan(false),
+            Self::AmfReallocationRan => amfs::reallocation_plan(true),
+            Self::SliceReplacement => slice_limits::replacement_plan(),
+            Self::TemporarySlice => slice_validity::temporary_plan(),
+            Self::SliceAdmission => slice_admission::plan(),
+            Self::PartialSlice => slice_validity::partial_plan(),
+            Self::OnDemandSlice => slice_validity::on_demand_plan(),
+            Self::SliceIsolation => slice_limits::isolation_plan(),
+        }
+    }
+
     /// Starts the programs and plays the scenario. While `recorded`, transfers are kept short.
     pub fn play(self, network: &mut Network, recorded: bool) -> Result<()> {
         step("Starting upf-agent");
@@ -49,12 +103,18 @@ impl Scenario {
         note("the XDP program runs natively in the drivers of n3 and n6");
         step(format_args!("Starting smf-lite, with subscriber {IMSI} and keys made up for this run"));
         network.provision(&[])?;
+        if network.is_split() {
+            [Program::Hub, Program::SecondAmf].into_iter().try_for_each(|program| network.start(program))?;
+            note("two more processes are the NRF with the NSSF, NSACF, UDM and AUSF, and a second AMF");
+        }
         network.start(Program::Core)?;
         note("it is associated with the UPF over PFCP");
         step("Starting ran-sim: two gNBs connect, and the UE registers with 5G-AKA and asks for a session");
         network.start(Program::Ran)?;
-        network.await_sessions(1)?;
-        note(output(network.smf_lite()?.arg("ues"))?);
+        network.await_sessions(self.plan().sessions.iter().filter(|session| !session.contains("manual")).count())?;
+        if !network.is_split() {
+            note(output(network.smf_lite()?.arg("ues"))?);
+        }
         match self {
             Self::Attach => attach::play(network, recorded),
             Self::Paging => paging::play(network),
@@ -62,6 +122,15 @@ impl Scenario {
             Self::N2Handover => handover::play(network, true),
             Self::QosFlow => qos_flow::play(network),
             Self::Deregister => deregister::play(network),
+            Self::AmfChange => amfs::change(network),
+            Self::AmfReallocationDirect => amfs::reallocation(network, false),
+            Self::AmfReallocationRan => amfs::reallocation(network, true),
+            Self::SliceReplacement => slice_limits::replacement(network),
+            Self::TemporarySlice => slice_validity::temporary(network),
+            Self::SliceAdmission => slice_admission::play(network),
+            Self::PartialSlice => slice_validity::partial(network),
+            Self::OnDemandSlice => slice_validity::on_demand(network),
+            Self::SliceIsolation => slice_limits::isolation(network),
         }
     }
 }

@@ -1,0 +1,89 @@
+//! What differs between uses of the network, and the configuration files that follow from it.
+
+use crate::network::{SERVER, imsi};
+
+pub(crate) const POOL: &str = "10.64.0.0/12";
+pub(crate) const POOL_V6: &str = "2001:db8:cafe::/48";
+/// The N2 addresses of the first AMF and, in a split core, of the second.
+pub const AMFS: [&str; 2] = ["198.18.2.1", "198.18.7.1"];
+/// The SBI addresses of a split core: the first AMF with the SMF, the hub, and the second AMF.
+pub(crate) const SBI: [&str; 3] = ["198.18.10.1", "198.18.10.2", "198.18.10.3"];
+
+/// What differs between uses of the network.
+pub struct Plan {
+    /// More top-level or dotted keys of every process of the core.
+    pub core: String,
+    /// More keys of the core's `[amf]` table.
+    pub amf: String,
+    /// More keys of its `[smf]` table.
+    pub smf: String,
+    /// Whether the core is three processes: an AMF with the SMF, a second AMF, and a hub with the other functions.
+    pub split: bool,
+    /// The tracking area, the slices and any other keys of each gNB.
+    pub gnbs: [String; 2],
+    /// More keys of the first UE.
+    pub ue: String,
+    /// The keys of its `[[ue.session]]` tables.
+    pub sessions: Vec<String>,
+    /// The keys and tables of further UEs.
+    pub more_ues: Vec<String>,
+    /// More flags of each UE's `subscriber add`.
+    pub subscription: Vec<&'static str>,
+    /// More arguments of `upf-agent run`.
+    pub upf: Vec<String>,
+    /// Its configuration file.
+    pub upf_config: String,
+}
+
+impl Default for Plan {
+    fn default() -> Self {
+        Self {
+            core: String::new(),
+            amf: String::new(),
+            smf: String::new(),
+            split: false,
+            gnbs: [(); 2].map(|()| "tac = 1\nslices = [\"1\"]".into()),
+            ue: String::new(),
+            sessions: vec![format!("type = \"ipv4\"\nroutes = [\"{SERVER}/24\"]")],
+            more_ues: Vec::new(),
+            subscription: Vec::new(),
+            upf: Vec::new(),
+            upf_config: String::new(),
+        }
+    }
+}
+
+impl Plan {
+    /// The file of one process of the core, by its place in [`SBI`].
+    pub(crate) fn core_file(&self, process: usize) -> String {
+        let Self { core, amf, smf, .. } = self;
+        // `subscriber add` runs with the first file, so that one names the UDM's database.
+        let (roles, database, own) = match process {
+            0 => ("\"amf\", \"smf\"", "subscribers", format!("n2 = \"{}\"", AMFS[0])),
+            1 => ("\"nrf\", \"nssf\", \"nsacf\", \"udm\", \"ausf\"", "subscribers", String::new()),
+            _ => ("\"amf\"", "second-amf", format!("n2 = \"{}\"\nname = \"second\"\nset = 2", AMFS[1])),
+        };
+        let split = format!(
+            "roles = [{roles}]\n\n[sbi]\nlisten = \"{}\"\ncleartext = true\nnrf = \"http://{}:7777\"\ntimeout_ms = 5000\n",
+            SBI[process], SBI[1]
+        );
+        let split = if self.split { &split } else { "" };
+        format!(
+            "plmn = \"001-01\"\ndatabase = \"{database}.db\"\n{core}\n{split}\n\
+             [amf]\n{own}\n{amf}\n\n[smf]\nn4 = \"198.18.4.2\"\n{smf}\n\n[[upf]]\naddress = \"198.18.4.1\"\n\n\
+             [[dnn]]\nname = \"internet\"\nipv4_pool = \"{POOL}\"\nipv6_pool = \"{POOL_V6}\"\nethernet = true\ndns = [\"{SERVER}\"]\n"
+        )
+    }
+
+    pub(crate) fn ran_file(&self, [k, opc]: &[String; 2]) -> String {
+        let mut ran = format!("plmn = \"001-01\"\namf = \"{}\"\n", AMFS[0]);
+        for (keys, id) in self.gnbs.iter().zip(1..) {
+            ran += &format!("\n[[gnb]]\nid = {id}\nn2 = \"198.18.2.{0}\"\nn3 = \"198.18.3.{0}\"\n{keys}\n", id + 1);
+        }
+        let sessions: String = self.sessions.iter().map(|session| format!("\n[[ue.session]]\n{session}\n")).collect();
+        for (ue, keys) in [&format!("{}\n{sessions}", self.ue)].into_iter().chain(&self.more_ues).enumerate() {
+            ran += &format!("\n[[ue]]\nimsi = \"{}\"\nk = \"{k}\"\nopc = \"{opc}\"\n{keys}\n", imsi(ue));
+        }
+        ran
+    }
+}
