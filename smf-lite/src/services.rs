@@ -239,6 +239,8 @@ pub(crate) trait SessionManagement {
     async fn update(&self, context: ContextId, update: Update) -> Transfer;
     /// Ends a session without a word to the UE.
     async fn release(&self, context: ContextId);
+    /// Whether a session is still there, as far as is known without asking.
+    fn knows(&self, context: ContextId) -> bool;
 }
 
 /// Namf_Communication (TS 29.518) and the SMF's status callback.

@@ -174,7 +174,9 @@ value! {
         |octets| Self(entries(octets, |slice, rest| Some((slice, rest.0.to_vec())))?);
     AccessGroups,
         |list| {
-            let item = |((id, slices), priority): (&(u8, Vec<Snssai>), u8)| sized(&[vec![*id], sized(&slices.put()), vec![priority]].concat());
+            let item = |((id, slices), priority): (&(u8, Vec<Snssai>), u8)| {
+                sized(&[vec![*id], sized(&slices.put()), vec![priority]].concat())
+            };
             list.0.iter().zip(1..=32).flat_map(item).collect()
         },
         |octets| Self(Reader::all(octets, |reader| {
@@ -184,7 +186,8 @@ value! {
     FullSlices,
         |Self(slices, timer)| {
             let item = |slice: &Snssai| [vec![(slice.put().len() as u8) << 4 | MAX_UES_REACHED], slice.put()].concat();
-            [vec![0x10 | (slices.len().clamp(1, 8) as u8 - 1)], timer.put(), slices.iter().take(8).flat_map(item).collect()].concat()
+            let head = 0x10 | (slices.len().clamp(1, 8) as u8 - 1);
+            [vec![head], timer.put(), slices.iter().take(8).flat_map(item).collect()].concat()
         },
         |octets| {
             let mut reader = Reader(octets);
@@ -197,13 +200,15 @@ value! {
         };
     SliceContainer,
         |of| {
-            let values = [of.cells.as_ref().map(Value::put), of.partly_allowed.as_ref().map(Value::put), of.partly_rejected.as_ref().map(Value::put)];
-            values.into_iter().zip(2..).filter_map(|(value, id)| Some([vec![id], long(&value?)].concat())).flatten().collect()
+            let partial = [&of.partly_allowed, &of.partly_rejected].map(|list| list.as_ref().map(Value::put));
+            let values = std::iter::once(of.cells.as_ref().map(Value::put)).chain(partial);
+            values.zip(2..).filter_map(|(value, id)| Some([vec![id], long(&value?)].concat())).flatten().collect()
         },
         |octets| {
             let items = Reader::all(octets, |reader| Some((reader.u8()?, take_long(reader)?)))?;
             let find = |id| items.iter().find(|item| item.0 == id).map(|item| item.1);
-            Self { cells: find(2).and_then(Value::get), partly_allowed: find(3).and_then(Value::get), partly_rejected: find(4).and_then(Value::get) }
+            let [partly_allowed, partly_rejected] = [3, 4].map(|id| find(id).and_then(Value::get));
+            Self { cells: find(2).and_then(Value::get), partly_allowed, partly_rejected }
         };
 }
 

@@ -72,7 +72,7 @@ impl Amf {
         if ue.connection.is_none() || !matches!(ue.procedure, Procedure::None) || ue.handover.is_some() {
             return;
         }
-        ue.outdated = false;
+        (ue.outdated, ue.slicing.told_area) = (false, ue.slicing.grant.area.clone());
         let service_area = ServiceArea(AreaList { plmn: self.config.plmn, tacs: ue.subscription.allowed_tacs.clone() });
         let update = mm::ConfigurationUpdate {
             guti: self.assign_guti(ue),

@@ -30,7 +30,7 @@ impl Amf {
         let tmsi = if ue.pagings.is_multiple_of(2) { ue.tmsi } else { ue.old_tmsi.or(ue.tmsi) };
         let Some(tmsi) = tmsi else { return };
         let identity = ngap::PagingId(Guti { guami: self.config.guami(), tmsi }.short());
-        for (link, areas) in self.nodes.borrow().serving(&ue.slicing.grant.area) {
+        for (link, areas) in self.nodes.borrow().serving(&ue.slicing.told_area) {
             self.send(link, ngap::Paging { identity, areas: areas.iter().take(16).map(|area| area.tai).collect() });
         }
         self.runtime.metrics.completed("paging");

@@ -164,6 +164,7 @@ impl Amf {
         if request.capability.is_some() || request.kind.kind != RegistrationKind::Periodic {
             ue.slicing.support = nas::SliceSupport::from_capability(request.capability.as_deref().unwrap_or(&[]));
         }
+        let changes = self.review.borrow().changes;
         let selection = match self.select_slices(ue, false).await {
             Ok(selection) => selection,
             Err(why) => return self.reject_registration(ue, Cause::PROTOCOL_ERROR, "nssf_down", why).await,
@@ -176,6 +177,8 @@ impl Amf {
             return self.reject_slices(ue, grant).await;
         }
         self.accept(ue, imsi, &request, grant, is_update).await;
+        // A slice may have changed while the UE was in no table yet.
+        ue.outdated |= changes != self.review.borrow().changes;
     }
 
     async fn reject_slices(&self, ue: &mut Ue, grant: Grant) {
@@ -225,6 +228,7 @@ impl Amf {
         }
         ue.mico = request.mico.is_some() && self.config.amf.mico && !ue.emergency;
         let allowed = grant.usable.clone();
+        ue.slicing.told_area.clone_from(&grant.area);
         self.apply(ue, grant);
         let known = |id| request.sessions.is_none_or(|known| known.contains(id));
         self.drop_sessions(ue, |session| {

@@ -72,6 +72,9 @@ impl Amf {
             } else if let Some(N2::Setup(transfer)) = self.peers.smf.update(session.context, Update::Activate).await.n2
             {
                 setups.push(SessionSetup { id: session.id, nas: None, slice: session.slice, transfer });
+            } else if !self.peers.smf.knows(session.context) {
+                // The answer's PDU session status is what tells the UE.
+                self.session_released(ue, session.context);
             }
         }
         let served = |id: &u8| {

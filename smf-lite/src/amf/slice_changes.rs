@@ -19,6 +19,7 @@ const SWEEP_WIDTH: usize = 64;
 pub(super) struct Review {
     seen: Vec<(SliceState, Option<Snssai>, Option<u64>)>,
     timer: Option<Timer>,
+    pub(super) changes: u64,
 }
 
 impl Amf {
@@ -37,6 +38,7 @@ impl Amf {
         if before == review.seen {
             return;
         }
+        review.changes += 1;
         for ((slice, before), now) in self.config.slices.iter().zip(before).zip(&review.seen) {
             if before != *now && now.0 == SliceState::Draining {
                 self.runtime.spawn(amf.clone().drain(*slice));

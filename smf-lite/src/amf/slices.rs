@@ -39,6 +39,8 @@ pub(super) struct Slicing {
     pub(super) support: SliceSupport,
     pub(super) requested: Vec<Snssai>,
     pub(super) grant: Grant,
+    /// The registration area that the UE has been told, which is where it is paged.
+    pub(super) told_area: Vec<u32>,
     pub(super) seats: Vec<Seat>,
     /// The on-demand slices without a session, and when each is taken away.
     pub(super) unused: Vec<(Snssai, Instant)>,

@@ -194,7 +194,10 @@ impl Server {
         loop {
             let areas = self.amf.areas();
             if reported.as_ref() != Some(&areas) || due <= bus.runtime.now() {
-                let area = |(tac, slices): (&u32, &Vec<Snssai>)| json!({ "tai": Tai { plmn: config.plmn, tac: *tac }.put(), "supportedSnssaiList": slices.put() });
+                let area = |(tac, slices): (&u32, &Vec<Snssai>)| {
+                    let tai = Tai { plmn: config.plmn, tac: *tac };
+                    json!({ "tai": tai.put(), "supportedSnssaiList": slices.put() })
+                };
                 let report = json!({ DATA: areas.iter().map(area).collect::<Value>() });
                 let subscription = json!({
                     "nfNssaiAvailabilityUri": format!("{}/namf-callback/v1/nssai", bus.root),

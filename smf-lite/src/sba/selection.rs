@@ -110,7 +110,10 @@ impl SliceSelection for RemoteNssf {
 impl Server {
     fn instance_of(&self, slice: Snssai) -> Value {
         let policy = self.bus.config.slice(slice);
-        let information = |nrf: &str| json!({ "nrfId": format!("{nrf}/nnrf-disc/v1"), "nsiId": policy.nsi, "nrfNfMgtUri": format!("{nrf}/nnrf-nfm/v1") });
+        let information = |nrf: &str| {
+            let [discovery, management] = ["disc", "nfm"].map(|service| format!("{nrf}/nnrf-{service}/v1"));
+            json!({ "nrfId": discovery, "nsiId": policy.nsi, "nrfNfMgtUri": management })
+        };
         policy.nrf.as_deref().or(self.bus.nrf()).map_or(Value::Null, information)
     }
 

@@ -197,6 +197,10 @@ impl SessionManagement for Smfs {
         Transfer::default()
     }
 
+    fn knows(&self, context: ContextId) -> bool {
+        self.remote.borrow().contains_key(&context) || self.local.knows(context)
+    }
+
     async fn release(&self, context: ContextId) {
         let Some(uri) = self.uri(context) else { return self.local.release(context).await };
         self.remove(context);

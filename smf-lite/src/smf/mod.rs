@@ -224,6 +224,10 @@ impl SessionManagement for Smf {
         }
     }
 
+    fn knows(&self, context: ContextId) -> bool {
+        self.sessions.borrow().contains_key(&context)
+    }
+
     async fn release(&self, context: ContextId) {
         if let Some(session) = self.session(context) {
             self.end(&mut *session.lock().await).await;

@@ -95,7 +95,8 @@ fn the_old_amf_gives_no_context_for_a_request_that_does_not_verify() {
     let mut core = two_areas();
     let mut parts = Vec::new();
     let forged = sbi::Body::attach(&mut parts, "5gnas", vec![0x7e, 1, 1, 2, 3, 4, 9, 0x7e, 0, 0x41, 1]);
-    let json = serde_json::json!({ "reason": "MOBI_REG", "accessType": "3GPP_ACCESS", "regRequest": { "n1MessageClass": "5GMM", "n1MessageContent": forged } });
+    let request = serde_json::json!({ "n1MessageClass": "5GMM", "n1MessageContent": forged });
+    let json = serde_json::json!({ "reason": "MOBI_REG", "accessType": "3GPP_ACCESS", "regRequest": request });
     let uri = format!("/namf-comm/v1/ue-contexts/5g-guti-00101010040{:08x}/transfer", core.ue(0).tmsi.unwrap());
     let refusal = core.ask(1, sbi::Request::post(uri, sbi::Body::with_parts(json, parts))).success().unwrap_err();
     assert_eq!((refusal.status, refusal.cause.as_str()), (403, "INTEGRITY_CHECK_FAIL"));
@@ -132,6 +133,53 @@ fn reallocation_goes_through_the_gnb_only_without_nas_security_and_to_a_set() {
     // The Requested NSSAI travels ciphered, so by the time that it is known there is a security context.
     assert_eq!(reallocation("", RAN, "1 2"), (1, 0));
     assert_eq!(reallocation("nssf.candidates = true", RAN, "2"), (1, 0));
+}
+
+#[test]
+fn a_ue_from_another_amf_is_reallocated_either_way_with_its_session_and_no_new_authentication() {
+    for (way, counts) in [("direct", (1, 0)), ("ran", (0, 1))] {
+        let initial = format!("roles = [\"amf\"]\namf = {{ set = 3, reroute = \"{way}\" }}");
+        let (processes, ue) = ([HUB, AMF_SMF, SECOND_AMF, &initial], format!("gnb = 1\nslices = [1, 2]\n{SESSION}"));
+        let mut core = Cluster::new(SLICE_2_ELSEWHERE, &processes, [&[3, 2], &[1], &[1]], &[&ue]);
+        core.run(Command::Register { ue: 0 });
+        let address = core.ue(0).sessions[0].ipv4;
+        core.run(Command::Idle { ue: 0 });
+        core.run(Command::Move { ue: 0, gnb: 0 });
+        core.upf_sends(Upf::data_report);
+        assert_eq!((core.holds(0).as_str(), core.ue(0).sessions[0].ipv4, core.forwarding()), ("1 2 / 1", address, 1));
+        assert_eq!([1, 2, 3].map(|process| core.core(process).status().ues), [0, 1, 0]);
+        assert_eq!((core.called("/n1-message"), core.sent("RerouteNasRequest")), counts);
+        assert_eq!(core.called("5g-aka-confirmation"), 1);
+    }
+}
+
+#[test]
+fn a_ue_gets_its_session_back_after_its_smf_has_restarted() {
+    let mut core = Cluster::attached(true, "", &[SESSION]);
+    core.run(Command::Idle { ue: 0 });
+    core.kill(2);
+    core.start(2);
+    core.run(Command::Wake { ue: 0 });
+    assert_eq!((core.upf.sessions.len(), core.forwarding()), (1, 1));
+}
+
+#[test]
+fn a_session_that_a_restarted_amf_has_forgotten_ends_when_data_comes_for_it() {
+    let mut core = Cluster::attached(true, "", &[SESSION]);
+    core.run(Command::Idle { ue: 0 });
+    core.kill(1);
+    core.start(1);
+    core.upf_sends(Upf::data_report);
+    core.pass(3);
+    assert!(core.upf.sessions.is_empty());
+}
+
+#[test]
+fn a_removed_subscriber_is_deregistered_by_an_amf_in_another_process() {
+    let mut core = Cluster::attached(true, "", &[SESSION]);
+    core.subscribers().remove(&[crate::world::imsi(0)]).unwrap();
+    core.pass(1);
+    assert!(core.saw(0, &Event::Deregistered(Some(mm::Cause::SERVICES_NOT_ALLOWED))) && core.upf.sessions.is_empty());
 }
 
 #[test]

@@ -111,8 +111,11 @@ impl Cluster {
         let imsi = imsi(ue).to_string();
         let all = [fields, &[(Field::Imsi, &imsi), (Field::K, K), (Field::Opc, OPC)]].concat();
         let subscriber = Subscriber::parse(|field| all.iter().find(|(of, _)| *of == field).map(|(_, text)| *text));
-        let udm = self.configs.iter().find(|config| config.roles.contains(&Role::Udm)).unwrap();
-        Store::open(&udm.database).unwrap().put(&[subscriber.unwrap()], true).unwrap();
+        self.subscribers().put(&[subscriber.unwrap()], true).unwrap();
+    }
+
+    pub fn subscribers(&self) -> Store {
+        Store::open(&self.configs.iter().find(|config| config.roles.contains(&Role::Udm)).unwrap().database).unwrap()
     }
 
     fn links_of(&self, process: usize) -> Vec<usize> {

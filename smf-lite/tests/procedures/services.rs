@@ -16,7 +16,8 @@ fn tai(tac: &str) -> Value {
 fn the_nrf_finds_by_each_condition_and_forgets_who_stays_silent() {
     let mut core = Cluster::new("", &[HUB, "roles = [\"amf\"]", SECOND_AMF], [&[1], &[2], &[1]], &[]);
     let uri = format!("/nnrf-nfm/v1/nf-instances/{ID}");
-    let info = json!({ "sNssaiSmfInfoList": [{ "sNssai": { "sst": 2 }, "dnnSmfInfoList": [{ "dnn": "ims" }] }], "taiList": [tai("000007")] });
+    let offer = json!({ "sNssai": { "sst": 2 }, "dnnSmfInfoList": [{ "dnn": "ims" }] });
+    let info = json!({ "sNssaiSmfInfoList": [offer], "taiList": [tai("000007")] });
     let profile = json!({ "nfInstanceId": ID, "nfType": "SMF", "nfStatus": "REGISTERED", "fqdn": "smf.example.org", "smfInfo": info });
     assert_eq!(core.ask(0, Request::new(Method::PUT, &uri, profile)).status, 201);
     let find = |core: &mut Cluster, kind: &str, name, value: String| {

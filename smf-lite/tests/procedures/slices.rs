@@ -37,7 +37,10 @@ fn a_replaced_slice_keeps_or_renews_each_session_as_its_ue_and_ssc_mode_allow() 
         let renewed = Event::SessionDown(1, Some(sm::Cause::REACTIVATION_REQUESTED));
         assert_eq!([0, 1, 2, 3].map(|ue| core.saw(ue, &renewed)), [false, true, true, false]);
         assert!(core.upf.sessions.len() == 5 && core.upf.sessions.values().all(|session| session.sst == 3));
-        let names_slice = |message: &ngap::Message| matches!(message, ngap::Message::SessionModifyRequest(request) if request.sessions[0].slice.is_some());
+        let names_slice = |message: &ngap::Message| match message {
+            ngap::Message::SessionModifyRequest(request) => request.sessions[0].slice.is_some(),
+            _ => false,
+        };
         assert!(core.ngap.iter().any(names_slice));
         assert!(core.order(0, "3", SliceOrder::Retire).is_err() && core.order(0, "1", replace("2")).is_err());
         core.order(0, "2", SliceOrder::Restore).unwrap();
@@ -189,4 +192,26 @@ fn slices_without_a_common_group_are_not_allowed_together() {
         _ => None,
     });
     assert_eq!(told.collect::<Vec<_>>(), [(3, true, true), (2, false, false)]);
+}
+
+#[test]
+fn an_idle_ue_is_paged_in_the_area_that_it_knows_while_a_new_slice_waits_for_it() {
+    let policy = format!("[amf]\nregistration_areas = [[1, 2]]\n[slice.2]\nfrom = {}", in_seconds(50));
+    let mut core = Cluster::attached(false, &policy, &["[[ue.session]]"]);
+    core.run(Command::Idle { ue: 0 });
+    core.run(Command::Move { ue: 0, gnb: 1 });
+    core.pass(60);
+    assert!(!core.saw(0, &Event::Paged));
+    core.upf_sends(crate::upf::Upf::data_report);
+    assert_eq!(core.forwarding(), 1);
+}
+
+#[test]
+fn an_amf_that_starts_late_learns_of_a_replacement_from_the_nssf() {
+    let mut core = Cluster::attached(true, "", &[NEW]);
+    core.kill(1);
+    core.order(0, "2", replace("3")).unwrap();
+    core.start(1);
+    core.pass(5);
+    assert_eq!((core.holds(0).as_str(), core.upf.only().sst), ("1 2 3 / 3", 3));
 }
