@@ -88,8 +88,9 @@ impl Network {
         }
         let lab = Lab::new("demo")?;
         let (ran, upf, core, dn) = (lab.host("ran")?, lab.host("upf")?, lab.host("core")?, lab.host("dn")?);
-        for (number, near, far) in [(2, &core, &ran), (3, &upf, &ran), (4, &upf, &core), (6, &upf, &dn)] {
-            let link = format!("n{number}");
+        let links = [(2, &core, &ran), (3, &upf, &ran), (4, &upf, &core), (6, &upf, &dn)];
+        for (number, near, far) in links.into_iter().chain(plan.second_n6.then_some((8, &upf, &dn))) {
+            let link = if number == 8 { "n6b".into() } else { format!("n{number}") };
             lab.wire((near, &link), (far, &link))?;
             near.address(&link, &format!("198.18.{number}.1/24"))?;
             far.address(&link, &format!("198.18.{number}.2/24"))?;
@@ -179,6 +180,7 @@ impl Network {
     /// Records N2, N3, N4, N6 and the SBI into one file.
     pub fn capture(&self, path: &Path) -> Result<Capture> {
         let mut links = vec![(&self.ran, "n2"), (&self.ran, "n3"), (&self.core, "n4"), (&self.dn, "n6")];
+        links.extend(self.dn.ip("link show n6b").is_ok().then_some((&self.dn, "n6b")));
         if let Some([hub, _]) = &self.split {
             links.extend([(&self.ran, "n2b"), (&self.core, "sbi1"), (&self.core, "sbi2"), (hub, "sbi2")]);
         }

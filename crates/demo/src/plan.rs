@@ -31,6 +31,8 @@ pub struct Plan {
     pub subscription: Vec<&'static str>,
     /// More arguments of `upf-agent run`.
     pub upf: Vec<String>,
+    /// Whether a second link, `n6b`, joins it to the data network.
+    pub second_n6: bool,
     /// Its configuration file.
     pub upf_config: String,
 }
@@ -48,6 +50,7 @@ impl Default for Plan {
             more_ues: Vec::new(),
             subscription: Vec::new(),
             upf: Vec::new(),
+            second_n6: false,
             upf_config: String::new(),
         }
     }

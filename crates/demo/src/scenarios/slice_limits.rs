@@ -14,17 +14,19 @@ const LIMITS: [f64; 2] = [8e6, 1e6];
 /// What a token bucket may hold after a silence, in seconds at its rate.
 const BURST: f64 = 0.5;
 
-fn limited() -> Plan {
+fn limited(core: &str) -> Plan {
     let limit = |(sst, rate): (u8, f64)| format!("[[slice]]\nsst = {sst}\ndownlink_kbps = {}\n", rate / 1e3);
-    Plan { upf_config: (2..).zip(LIMITS).map(limit).collect(), ..sliced("") }
+    Plan { upf_config: (2..).zip(LIMITS).map(limit).collect(), ..sliced(core) }
 }
 
 pub(super) fn replacement_plan() -> Plan {
-    Plan { ue: "release18 = true\nslices = [2]".into(), subscription: vec!["--slices", "2"], ..limited() }
+    Plan { ue: "release18 = true\nslices = [2]".into(), subscription: vec!["--slices", "2"], ..limited("") }
 }
 
 pub(super) fn isolation_plan() -> Plan {
-    Plan { ue: "slices = [1]".into(), more_ues: vec![in_slice(3, "")], ..limited() }
+    let plan = limited("slice.3.network_instance = \"spare\"");
+    let upf_config = format!("{}[[network_instance]]\nname = \"spare\"\ninterface = \"n6b\"\n", plan.upf_config);
+    Plan { ue: "slices = [1]".into(), more_ues: vec![in_slice(3, "")], second_n6: true, upf_config, ..plan }
 }
 
 /// Waits until the UPF has forwarded a second's worth at a slice's limit, and checks that it took about that long.
@@ -73,9 +75,17 @@ pub(super) fn replacement(network: &Network) -> Result<()> {
 }
 
 pub(super) fn isolation(network: &Network) -> Result<()> {
-    step("The server floods a UE in slice 3, and meanwhile sends numbered packets to a UE in slice 1");
+    step("A second UE is in slice 3, whose network instance is on another link");
     network.await_device(1)?;
-    let flood = Numbered::to(network, network.address_of(1)?, UDP_PORT + 1)?;
+    let address = network.address_of(1)?;
+    let stray = Numbered::to(network, address, UDP_PORT + 1)?;
+    stray.send(5)?;
+    ensure!(stray.collect(Duration::from_millis(300))?.is_empty(), "slice 3 is reached from slice 1's network");
+    note("packets for it on the first link do not reach it");
+    drop(stray);
+    step("The server floods it over its own link, and meanwhile sends numbered packets to the UE in slice 1");
+    network.dn.ip(&format!("route add {address} via 198.18.8.1"))?;
+    let flood = Numbered::to(network, address, UDP_PORT + 1)?;
     let (stream, start) = (Numbered::new(network, UDP_PORT)?, Instant::now());
     let mut offered = 0;
     stream.send_during(|| {
