@@ -291,3 +291,11 @@ fn a_cached_default_route_does_not_carry_packets_for_the_host_or_for_special_add
         }
     });
 }
+
+/// A macvlan or a bridge port on the same interface belongs to a container whose addresses the agent cannot see.
+#[test]
+fn a_frame_for_another_mac_address_and_no_ue_passes_untouched() {
+    let fixture = Fixture::new(Rules::bearer(UE));
+    let frame = udp((ROUTER, 1), (ip("198.18.6.50"), 2), b"theirs").frame([2, 0, 0, 0, 0, 0x50], fixture.n6.macs.1);
+    assert_eq!(fixture.run(&fixture.n6, &frame), (Verdict::Pass, frame));
+}

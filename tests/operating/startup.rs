@@ -109,3 +109,13 @@ fn doctor_passes_a_working_site_and_fails_a_veth_that_would_swallow_frames() {
         report["findings"].as_array().unwrap().iter().find(|finding| finding["severity"] == "failure").unwrap();
     assert!(!output.status.success() && failure["fix"].as_str().unwrap().ends_with("ethtool -K eth0 gro on"));
 }
+
+#[test]
+fn an_ordinary_start_session_and_restart_log_no_warning() {
+    let bed = Bed::new();
+    let session = bed.working(Rules::bearer(UE));
+    bed.agent.kill_and_restart();
+    bed.smf.delete(&session);
+    sleep(QUIET);
+    assert!(!bed.agent.log().contains("WARN"));
+}
