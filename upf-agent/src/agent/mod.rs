@@ -3,6 +3,7 @@
 mod buffering;
 mod classes;
 mod describe;
+mod draft;
 mod exceptions;
 mod install;
 mod load;
@@ -95,7 +96,7 @@ struct Agent {
     unchecked: Option<u32>,
     /// One entry for each session that has something due.
     timers: BTreeSet<(Millis, u32)>,
-    shared_cells: install::SharedCells,
+    shared_cells: draft::SharedCells,
     classes: classes::Classes,
     /// Slots whose buffers are to be released once the journal is written.
     releases: Vec<u32>,
