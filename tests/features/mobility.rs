@@ -81,6 +81,24 @@ fn an_end_marker_is_relayed_on_n9_and_on_a_forwarding_tunnel_behind_its_data() {
 }
 
 #[test]
+fn an_end_marker_that_a_urr_watches_for_is_reported_and_not_relayed() {
+    // The first bit of the third octet of the Reporting Triggers, and the fifth of the Usage Report Trigger's.
+    const REEMR: u32 = 0x01;
+    const EMRRE: u32 = 0x10;
+    let bed = Bed::new();
+    let relay = |id: u16| pdr(id, 1, pdi(CORE, [f_teid(10 + u32::from(id), N3)]), 1);
+    let rules = [relay(1).with(urr_id(7)), relay(2), forward(1, ACCESS, [tunnel(21, GNB)]), urr(7, REEMR)];
+    bed.smf.establish(Rules::new(UE, rules));
+    bed.gnb.send(&Gtpu::downlink(11, 5, &UE.down(b"last")));
+    bed.gnb.send(&Gtpu { kind: END_MARKER, teid: 11, ..Gtpu::default() });
+    let report = bed.smf.next_usage();
+    assert_eq!((report.urr, report.triggers), (7, EMRRE));
+    assert_eq!(kinds(&bed.gnb.drain()), [(G_PDU, 21)]);
+    bed.gnb.send(&Gtpu { kind: END_MARKER, teid: 12, ..Gtpu::default() });
+    assert_eq!(kinds(&bed.gnb.take(1)), [(END_MARKER, 21)]);
+}
+
+#[test]
 fn an_end_marker_ends_at_the_anchor_and_an_unknown_one_gets_no_error() {
     let bed = Bed::new();
     let session = bed.working(Rules::bearer(UE));

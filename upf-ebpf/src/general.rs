@@ -6,7 +6,7 @@ use aya_log_ebpf::debug;
 use upf_tables::Plain;
 use upf_tables::cpu::{REASONS, Row};
 use upf_tables::reason::Reason;
-use upf_tables::records::{Injected, inject};
+use upf_tables::records::{Event, Injected, event, inject};
 
 use crate::frame::Frame;
 use crate::shared::{Shared, jiffies, opaque};
@@ -117,6 +117,7 @@ fn finish(frame: Frame, cpu: &mut Cpu, stop: Step) -> Step {
     let mut stop = stop.err().unwrap_or(MALFORMED);
     if stop == Reason::NoPdr.into() && cpu.packet.facts.payload_kind == payload::END_MARKER {
         stop = Reason::EndMarker.into();
+        let _ = signal_end_marker(frame, cpu);
     }
     if cpu.packet.facts.traced != 0 && stop != Stop::KEPT {
         let _ = punt::end_trace(frame, cpu, stop.0);
@@ -144,6 +145,17 @@ fn finish(frame: Frame, cpu: &mut Cpu, stop: Step) -> Step {
 #[inline(always)]
 pub fn count_drop(row: &mut Row, reason: u32) {
     row.drops[opaque(reason as usize) % REASONS] += 1;
+}
+
+stage! {
+    /// The agent reports it if a URR asks.
+    fn signal_end_marker(_, cpu) {
+        let Facts { slot, teid, .. } = cpu.packet.facts;
+        if slot != NO_SLOT {
+            let _ = maps::EVENTS.output::<Event>(Event { slot, at: teid, pdr: 0, kind: event::END_MARKER, qfi: 0, tos: 0 }, 0);
+        }
+        Ok(())
+    }
 }
 
 stage! {

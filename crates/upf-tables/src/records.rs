@@ -8,6 +8,8 @@ pub mod event {
     pub const ALARM: u8 = 1;
     /// The first downlink packet of a QoS flow arrived for an idle UE.
     pub const DOWNLINK_DATA: u8 = 2;
+    /// An End Marker arrived on a tunnel that does not relay it.
+    pub const END_MARKER: u8 = 3;
 }
 
 /// Something that happened to a session.
@@ -16,7 +18,7 @@ pub mod event {
 pub struct Event {
     /// The session's slot.
     pub slot: u32,
-    /// The jiffy at which it happened.
+    /// The jiffy at which it happened or, for an End Marker, its TEID.
     pub at: u32,
     /// The PDR that matched.
     pub pdr: u16,

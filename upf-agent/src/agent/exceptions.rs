@@ -56,7 +56,11 @@ impl Agent {
     pub(super) fn handle_rings(&mut self) {
         for _ in 0..BUDGET {
             let Some(event) = self.next_event() else { break };
-            if event.kind == event::DOWNLINK_DATA { self.downlink_data(event) } else { self.attend(event.slot) }
+            match event.kind {
+                event::DOWNLINK_DATA => self.downlink_data(event),
+                event::END_MARKER => self.marker_arrived(event.slot, event.at),
+                _ => self.attend(event.slot),
+            }
         }
         for _ in 0..BUDGET {
             let Some(record) = peek_record(&mut self.rings.frames) else { break };

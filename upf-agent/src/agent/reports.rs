@@ -11,7 +11,7 @@ use super::Agent;
 use super::n4::{Errand, Purpose};
 use super::sessions::slot_of;
 use crate::clock::{Millis, seconds};
-use crate::session::usage::{Gain, Usage};
+use crate::session::usage::{Gain, Usage, measures};
 use crate::session::{Counted, Owner, Rules, Session, Tap};
 
 /// So many usage reports stay within the 2048 bytes that free5GC reads.
@@ -74,7 +74,6 @@ impl Agent {
         mut triggers: Vec<Trigger>,
         reports: &mut Vec<UsageReport>,
     ) {
-        let measures = |trigger: Trigger| !(Trigger::START | Trigger::DROTH).contains(trigger);
         let follows = |index: usize, triggers: &[Trigger]| {
             let leads = |(other, trigger): (&CreateUrr, &Trigger)| {
                 measures(*trigger) && urrs[index].linked_urr_ids.contains(&other.urr_id)
@@ -115,6 +114,20 @@ impl Agent {
             };
             self.send_report(session, &request);
         }
+    }
+
+    /// An End Marker has arrived on one of a session's tunnels, and has not been relayed.
+    pub(super) fn marker_arrived(&mut self, slot: u32, teid: u32) {
+        let Some(mut session) = self.sessions.take(slot) else { return };
+        let rules = session.rules();
+        let (mut triggers, mut reports) = (vec![Trigger::empty(); rules.urrs.len()], Vec::new());
+        rules.marker_watchers(teid).for_each(|index| triggers[index] = Trigger::EMRRE);
+        if !triggers.contains(&Trigger::EMRRE) || self.is_backlogged() {
+            return self.sessions.put(session);
+        }
+        self.report(&mut session, &rules.urrs, triggers, &mut reports);
+        self.send_usage(&session, reports);
+        self.store(session, &rules.urrs);
     }
 
     pub(super) fn set_inactivity(&self, session: &mut Session, timer: Option<u32>) {

@@ -62,7 +62,10 @@ impl<'a> Builder<'a> {
             Some(to) if to.outer_header_creation.is_some() => !far.apply_action.contains(ApplyAction::DROP),
             _ => far.apply_action.contains(ApplyAction::BUFF) && is_downlink(variant.pdr),
         };
-        pdi.f_teid.is_some() && pdi.source_interface != SourceInterface::CpFunction && far.is_some_and(relays)
+        // One that is to be reported ends here (TS 29.244, 5.2.2.2.1).
+        Rules::teid(variant.pdr).is_some_and(|teid| self.source.rules.marker_watchers(teid).next().is_none())
+            && pdi.source_interface != SourceInterface::CpFunction
+            && far.is_some_and(relays)
     }
 
     /// Adds the variant's action to `steps`, and after it those for its spent quotas.

@@ -99,6 +99,12 @@ impl Rules {
         if let Some(FTeid::Fixed { teid, .. }) = pdr.pdi.f_teid { Some(teid.0) } else { None }
     }
 
+    /// The URRs that ask for a report when an End Marker arrives on this tunnel.
+    pub fn marker_watchers(&self, teid: u32) -> impl Iterator<Item = usize> {
+        let urrs = self.pdrs.iter().filter(move |pdr| Self::teid(pdr) == Some(teid)).flat_map(|pdr| self.urrs_of(pdr));
+        urrs.filter(|(_, urr)| urr.reporting_triggers.contains(pfcp::ReportingTriggers::REEMR)).map(|(index, _)| index)
+    }
+
     pub fn is_ethernet(&self, profile: &Profile) -> bool {
         let says_so = |pdi: &Pdi| pdi.ethernet_pdu_session == Some(true) || !pdi.ethernet_packet_filters.is_empty();
         profile.is(pfcp::PdnType::Ethernet) || self.pdrs.iter().any(|pdr| says_so(&pdr.pdi))

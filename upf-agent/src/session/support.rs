@@ -143,7 +143,7 @@ fn check_urr(rules: &Rules, urr: &CreateUrr) -> Result<(), Refusal> {
     if urr.measurement_method.contains(MeasurementMethod::EVENT) {
         return Err(refuse("events cannot be measured".into()).blaming(ie_type::MEASUREMENT_METHOD));
     }
-    if urr.reporting_triggers.intersects(T::ENVCL | T::MACAR | T::EVETH | T::EVEQU | T::IPMJL | T::REEMR | T::UPINT) {
+    if urr.reporting_triggers.intersects(T::ENVCL | T::MACAR | T::EVETH | T::EVEQU | T::IPMJL | T::UPINT) {
         return Err(refuse("one of its triggers is not supported".into()).blaming(ie_type::REPORTING_TRIGGERS));
     }
     if urr.reporting_triggers.contains(T::PERIO) && urr.measurement_period.is_none() {

@@ -1,18 +1,16 @@
 //! Usage measurement and reporting (TS 29.244, 5.2.2), without clocks or tables: time and counts are passed in.
 
+mod watch;
+
 use pfcp::{
-    CreateUrr, MeasurementInformation as Information, MeasurementMethod, ReportingTriggers as Triggers, Timestamp,
-    UpdateUrr, UrrId, UsageInformation, UsageReport, UsageReportTrigger as Trigger, Volume, VolumeMeasurement,
+    CreateUrr, MeasurementInformation as Information, MeasurementMethod, ReportingTriggers as Triggers, UpdateUrr,
+    UrrId, UsageInformation, UsageReport, UsageReportTrigger as Trigger, VolumeMeasurement,
 };
 use serde::{Deserialize, Serialize};
 
+use self::watch::{Used, Watch, positive};
 use super::Counted;
-use crate::clock::{self, Millis, seconds};
-
-/// Traffic has stopped after this long, if the URR does not say.
-const DEFAULT_SILENCE: u32 = 10;
-/// Any longer Quota Validity Time is a time of day, which free5GC sends.
-const LONGEST_VALIDITY: u32 = 1_000_000_000;
+use crate::clock::{self, Millis};
 
 /// Uplink and downlink.
 type Pair = [u64; 2];
@@ -26,42 +24,6 @@ struct Measured {
     /// The first and the last packet, or zero.
     first: Millis,
     last: Millis,
-}
-
-/// What has been used of a threshold or a quota.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-struct Used {
-    bytes: Pair,
-    time: Millis,
-}
-
-/// The state of a URR that has triggers, a quota or a duration to measure.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Watch {
-    next_period: Option<Millis>,
-    threshold: Used,
-    quota: Used,
-    /// When the quota was granted, and when it stops being valid.
-    granted: Millis,
-    valid_until: Option<Millis>,
-    is_spent: bool,
-    is_held_too_long: bool,
-    /// Time that is not yet reported.
-    duration: Millis,
-    /// How far time has been counted, while it runs.
-    running: Option<Millis>,
-    latest_packet: Millis,
-    /// Between the start of traffic and its stop.
-    has_traffic: bool,
-    has_started: bool,
-    /// Bytes and packets towards the Dropped DL Traffic Threshold.
-    dropped: (u64, u64),
-    monitoring_time: Option<Millis>,
-    /// The subsequent thresholds and quotas apply.
-    is_subsequent: bool,
-    /// Usage up to the monitoring time, and its duration.
-    before: Option<(Measured, Millis)>,
-    reports_left: Option<u16>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -91,129 +53,13 @@ pub fn has_information(urr: &CreateUrr, flag: Information) -> bool {
     urr.measurement_information.is_some_and(|information| information.contains(flag))
 }
 
+/// Some triggers tell of an event, and their reports carry no measurement (table 7.5.8.3-1).
+pub fn measures(trigger: Trigger) -> bool {
+    !(Trigger::START | Trigger::DROTH | Trigger::EMRRE).contains(trigger)
+}
+
 fn measures_time(urr: &CreateUrr) -> bool {
     urr.measurement_method.contains(MeasurementMethod::DURAT) || urr.time_threshold.or(urr.time_quota).is_some()
-}
-
-/// What remains of a volume: uplink, downlink and in all.
-fn left(volume: Volume, [up, down]: Pair) -> [Option<u64>; 3] {
-    [(volume.uplink, up), (volume.downlink, down), (volume.total, up + down)]
-        .map(|(it, used)| Some(it?.saturating_sub(used)))
-}
-
-fn positive(value: Option<u32>) -> Option<Millis> {
-    value.filter(|&value| value != 0).map(seconds)
-}
-
-impl Watch {
-    fn pick<T>(&self, first: Option<T>, subsequent: Option<T>) -> Option<T> {
-        subsequent.filter(|_| self.is_subsequent).or(first)
-    }
-
-    fn threshold_left(&self, urr: &CreateUrr) -> [Option<u64>; 3] {
-        let volume = self.pick(urr.volume_threshold, urr.subsequent_volume_threshold);
-        let volume = volume.filter(|_| urr.reporting_triggers.contains(Triggers::VOLTH)).unwrap_or_default();
-        let [total, uplink, downlink] =
-            [volume.total, volume.uplink, volume.downlink].map(|it| it.filter(|&it| it != 0));
-        left(Volume { total, uplink, downlink }, self.threshold.bytes)
-    }
-
-    fn quota_left(&self, urr: &CreateUrr) -> [Option<u64>; 3] {
-        left(self.pick(urr.volume_quota, urr.subsequent_volume_quota).unwrap_or_default(), self.quota.bytes)
-    }
-
-    fn time_threshold_left(&self, urr: &CreateUrr) -> Option<Millis> {
-        let threshold = positive(self.pick(urr.time_threshold, urr.subsequent_time_threshold));
-        threshold
-            .filter(|_| urr.reporting_triggers.contains(Triggers::TIMTH))
-            .map(|it| it.saturating_sub(self.threshold.time))
-    }
-
-    fn time_quota_left(&self, urr: &CreateUrr) -> Option<Millis> {
-        let quota = self.pick(urr.time_quota, urr.subsequent_time_quota).filter(|_| !self.is_spent);
-        quota.map(|quota| seconds(quota).saturating_sub(self.quota.time))
-    }
-
-    /// When time stops running for want of packets.
-    fn pause(&self, urr: &CreateUrr) -> Option<Millis> {
-        self.running.and(positive(urr.inactivity_detection_time)).map(|it| self.latest_packet.max(self.granted) + it)
-    }
-
-    fn stop_of_traffic(&self, urr: &CreateUrr) -> Option<Millis> {
-        let silence = positive(urr.inactivity_detection_time).or(positive(urr.quota_holding_time));
-        let is_watched = self.has_traffic && urr.reporting_triggers.contains(Triggers::STOPT);
-        is_watched.then(|| self.latest_packet + silence.unwrap_or(seconds(DEFAULT_SILENCE)))
-    }
-
-    fn end_of_holding(&self, urr: &CreateUrr) -> Option<Millis> {
-        let holding = positive(urr.quota_holding_time).filter(|_| !self.is_spent && !self.is_held_too_long);
-        holding.map(|holding| self.latest_packet.max(self.granted) + holding)
-    }
-
-    fn count_time(&mut self, urr: &CreateUrr, now: Millis) {
-        let Some(from) = self.running else { return };
-        let pause = self.pause(urr).filter(|&pause| pause <= now);
-        let passed = pause.unwrap_or(now).saturating_sub(from);
-        for time in [&mut self.duration, &mut self.threshold.time, &mut self.quota.time] {
-            *time += passed;
-        }
-        self.running = pause.is_none().then_some(now.max(from));
-    }
-
-    fn grant(&mut self, urr: &CreateUrr, now: Millis, used: Used) {
-        (self.quota, self.granted, self.is_spent, self.is_held_too_long) = (used, now, false, false);
-        self.valid_until = match urr.quota_validity_time {
-            None | Some(0) => None,
-            Some(time @ LONGEST_VALIDITY..) => {
-                Some(clock::from_timestamp(Timestamp(time))).filter(|&until| until > now)
-            }
-            Some(time) => Some(now + seconds(time)),
-        };
-        // A quota of nothing stops traffic without a report (clause 5.2.2.2.1).
-        let volume = self.pick(urr.volume_quota, urr.subsequent_volume_quota).unwrap_or_default();
-        self.is_spent = volume.total == Some(0) || self.pick(urr.time_quota, urr.subsequent_time_quota) == Some(0);
-        self.has_traffic &= !self.is_spent;
-    }
-
-    /// Whether a volume quota has just run out. One that was nothing from the start only stops its direction.
-    fn is_volume_spent(&self, urr: &CreateUrr) -> bool {
-        let granted = left(self.pick(urr.volume_quota, urr.subsequent_volume_quota).unwrap_or_default(), [0; 2]);
-        !self.is_spent
-            && self
-                .quota_left(urr)
-                .into_iter()
-                .zip(granted)
-                .any(|(left, granted)| left == Some(0) && granted != Some(0))
-    }
-
-    fn has_dropped_enough(&self, urr: &CreateUrr) -> bool {
-        let reached = |limit: Option<u64>, count: u64| count != 0 && limit.is_some_and(|limit| count >= limit);
-        let limit = urr.dropped_dl_traffic_threshold.filter(|_| urr.reporting_triggers.contains(Triggers::DROTH));
-        limit.is_some_and(|limit| reached(limit.bytes, self.dropped.0) || reached(limit.packets, self.dropped.1))
-    }
-
-    /// The triggers of quotas that have just run out.
-    fn spend(&mut self, urr: &CreateUrr, now: Millis) -> Trigger {
-        let (wanted, mut fired) = (urr.reporting_triggers, Trigger::empty());
-        // With a threshold to warn the SMF, the end of a quota is reported only on request.
-        let has_threshold = wanted.intersects(Triggers::VOLTH | Triggers::TIMTH);
-        let is_held = self.end_of_holding(urr).is_some_and(|end| end <= now);
-        for (has_ended, is_wanted, trigger) in [
-            (self.is_volume_spent(urr), wanted.contains(Triggers::VOLQU) || !has_threshold, Trigger::VOLQU),
-            (self.time_quota_left(urr) == Some(0), wanted.contains(Triggers::TIMQU) || !has_threshold, Trigger::TIMQU),
-            (is_held, wanted.contains(Triggers::QUHTI), Trigger::QUHTI),
-            (self.valid_until.take_if(|until| *until <= now).is_some(), true, Trigger::QUVTI),
-        ] {
-            fired.set(trigger, has_ended && is_wanted);
-            self.is_spent |= has_ended && has_quota(urr);
-        }
-        self.is_held_too_long |= is_held;
-        if self.is_spent {
-            // What is stopped now starts again with its next packet.
-            (self.running, self.has_traffic) = (None, self.has_traffic && !is_held);
-        }
-        fired
-    }
 }
 
 impl Usage {
@@ -428,8 +274,7 @@ impl Usage {
             reports.push(UsageReport { sequence: self.sequence, ..report });
             self.sequence = self.sequence.wrapping_add(1);
         };
-        // These triggers tell of an event and carry no measurement (table 7.5.8.3-1).
-        if (Trigger::START | Trigger::DROTH).contains(trigger) {
+        if !measures(trigger) {
             return add(base);
         }
         let stage =
@@ -475,6 +320,8 @@ impl Usage {
 
 #[cfg(test)]
 mod tests {
+    use pfcp::Volume;
+
     use super::*;
 
     const START: Millis = 1_000_000;
