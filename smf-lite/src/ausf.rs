@@ -2,9 +2,11 @@
 
 use crate::runtime::{Runtime, Timer};
 use crate::services::{Authentication, AuthenticationData, Challenge, Claim, Refusal, Resync};
+use crate::services::{Protection, SteeringProtection};
 use async_trait::async_trait;
 use ids5g::{Imsi, Plmn};
 use nas::aka::{self, Secret};
+use nas::sor;
 use std::cell::{Cell, RefCell};
 use std::{collections::HashMap, rc::Rc, time::Duration};
 
@@ -15,7 +17,8 @@ const MAX_OPEN: usize = 1 << 20;
 struct Open {
     imsi: Imsi,
     expected: Secret<16>,
-    kseaf: Secret<32>,
+    kausf: Secret<32>,
+    serving: Plmn,
     _expiry: Timer,
 }
 
@@ -24,11 +27,14 @@ pub(crate) struct Ausf {
     udm: Rc<dyn AuthenticationData>,
     open: Rc<RefCell<HashMap<u64, Open>>>,
     serial: Cell<u64>,
+    plmn: Plmn,
+    /// KAUSF and the last CounterSoR of each subscriber who has last authenticated abroad.
+    abroad: RefCell<HashMap<Imsi, (Secret<32>, u16)>>,
 }
 
 impl Ausf {
-    pub(crate) fn new(runtime: Rc<Runtime>, udm: Rc<dyn AuthenticationData>) -> Self {
-        Self { runtime, udm, open: Rc::default(), serial: Cell::new(0) }
+    pub(crate) fn new(runtime: Rc<Runtime>, udm: Rc<dyn AuthenticationData>, plmn: Plmn) -> Self {
+        Self { runtime, udm, open: Rc::default(), serial: Cell::new(0), plmn, abroad: RefCell::default() }
     }
 }
 
@@ -42,8 +48,9 @@ impl Authentication for Ausf {
         let (id, table) = (self.serial.replace(self.serial.get() + 1), Rc::downgrade(&self.open));
         let _expiry =
             self.runtime.after(LIFETIME, move || drop(table.upgrade().map(|open| open.borrow_mut().remove(&id))));
-        let kseaf = aka::kseaf(&vector.kausf, serving);
-        self.open.borrow_mut().insert(id, Open { imsi, expected: vector.expected, kseaf, _expiry });
+        self.open
+            .borrow_mut()
+            .insert(id, Open { imsi, expected: vector.expected, kausf: vector.kausf, serving, _expiry });
         let expected_hash = aka::hash_response(&vector.rand, &vector.expected.0);
         Ok(Challenge { id, rand: vector.rand, autn: vector.autn, expected_hash, hint: Some(imsi) })
     }
@@ -51,10 +58,25 @@ impl Authentication for Ausf {
     async fn confirm(&self, id: u64, response: Option<[u8; 16]>) -> Result<(Imsi, Secret<32>), Refusal> {
         let open = self.open.borrow_mut().remove(&id);
         let open = open.ok_or_else(|| Refusal::Unavailable("the challenge has expired".into()))?;
-        if response.map(Secret) == Some(open.expected) {
-            Ok((open.imsi, open.kseaf))
-        } else {
-            Err(Refusal::WrongKey(open.imsi.into()))
+        if response.map(Secret) != Some(open.expected) {
+            return Err(Refusal::WrongKey(open.imsi.into()));
         }
+        let mut abroad = self.abroad.borrow_mut();
+        abroad.remove(&open.imsi);
+        abroad.extend((open.serving != self.plmn).then_some((open.imsi, (open.kausf, 0))));
+        Ok((open.imsi, aka::kseaf(&open.kausf, open.serving)))
+    }
+}
+
+#[async_trait(?Send)]
+impl SteeringProtection for Ausf {
+    async fn protect(&self, imsi: Imsi, content: &sor::Content) -> Result<Protection, String> {
+        let mut abroad = self.abroad.borrow_mut();
+        let (kausf, counter) = abroad.get_mut(&imsi).ok_or("it has not authenticated abroad with this AUSF")?;
+        // TS 33.501 6.14.2.3: the counter never wraps under one key.
+        *counter = counter.checked_add(1).ok_or("its counter is used up until it authenticates again")?;
+        let (mac, expected) =
+            content.mac(kausf, *counter).zip(sor::ue_mac(kausf, *counter)).ok_or("the list is too long")?;
+        Ok(Protection { mac, counter: *counter, expected })
     }
 }

@@ -33,7 +33,9 @@ pub enum Input<'a> {
     N4User(SocketAddr, &'a [u8]),
     /// A request on the service-based interfaces, and where its response goes.
     Sbi(sbi::Request, oneshot::Sender<sbi::Response>),
-    /// Only time has passed, or an [`Output::Sbi`] has been answered.
+    /// A request to the NEF from the AF with this ID, which has shown its token, and where the response goes.
+    Nef(&'a str, sbi::Request, oneshot::Sender<sbi::Response>),
+    /// Only time has passed, or an [`Output::Sbi`] or [`Output::Af`] has been answered.
     Timeout,
     /// The operator wants something.
     Command(Command),
@@ -80,6 +82,8 @@ pub enum Output {
     N4User(SocketAddr, Vec<u8>),
     /// Call another process, and give [`Input::Timeout`] after the outcome. The core drops its end when it gives up.
     Sbi(Box<sbi::Request>, oneshot::Sender<Result<sbi::Response, String>>),
+    /// Notify an application function, likewise.
+    Af(Box<sbi::Request>, oneshot::Sender<Result<sbi::Response, String>>),
     /// Store a usage record.
     Usage(Box<view::UsageRecord>),
 }
@@ -118,6 +122,7 @@ impl Core {
                     self.runtime.spawn(async move { answer(reply, server.answer(request).await) });
                 }
             }
+            Input::Nef(af, request, reply) => answer(reply, self.functions.nef.answer(af, &request)),
             Input::Timeout => {}
             Input::Command(command) => self.command(command),
         }

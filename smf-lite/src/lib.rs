@@ -1,4 +1,4 @@
-//! A small 5G core, in one process or several: AMF, SMF, AUSF, UDM, PCF, NSSF, NSACF, NRF and 5G-EIR.
+//! A small 5G core, in one process or several: AMF, SMF, AUSF, UDM, PCF, NSSF, NSACF, NRF, NEF and 5G-EIR.
 //!
 //! [`Core`] holds every network function and has no sockets and no clock: [`Input`]s and the time go in, [`Output`]s
 //! come out. The functions know each other only through the traits of the `services` module. [`cli`] puts a tokio
@@ -12,6 +12,7 @@ pub mod config;
 mod core;
 mod eir;
 mod metrics;
+mod nef;
 mod nsacf;
 mod nssf;
 mod pcf;

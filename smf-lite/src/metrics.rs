@@ -1,6 +1,6 @@
 //! The Prometheus metrics. Label values are fixed words, never a peer's text.
 
-use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use std::fmt::Display;
 
 const VALID: &str = "metric names are valid and distinct";
@@ -11,6 +11,7 @@ pub(crate) struct Metrics {
     rejections: IntCounterVec,
     discarded: IntCounterVec,
     pub(crate) usage: IntCounterVec,
+    pub(crate) outages: Histogram,
     pub(crate) gnbs: IntGauge,
     pub(crate) ues: IntGauge,
     pub(crate) connections: IntGauge,
@@ -38,7 +39,13 @@ impl Metrics {
             registry.register(Box::new(gauge.clone())).expect(VALID);
             gauge
         };
+        let help = "From a lost UPF's last answer until each of its sessions carried traffic on another.";
+        let buckets = vec![1.0, 2.0, 5.0, 10.0, 20.0, 40.0, 80.0];
+        let outages =
+            Histogram::with_opts(HistogramOpts::new("failover_outage_seconds", help).buckets(buckets)).expect(VALID);
+        registry.register(Box::new(outages.clone())).expect(VALID);
         Self {
+            outages,
             slices: [
                 by_slice("slice_ues", "UEs that have a slice."),
                 by_slice("slice_sessions", "PDU sessions in a slice."),

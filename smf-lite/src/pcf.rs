@@ -1,14 +1,41 @@
-//! The PCF: session AMBR, the default flow, and dedicated flows, all changeable while sessions run.
+//! The PCF: session AMBR, flows, and where traffic leaves, all changeable while sessions run.
 
-use crate::config::{Config, DataNetwork, FlowPolicy, MAX_POLICY_FLOWS};
-use crate::services::{Decision, FlowRule, PolicyObserver, SessionPolicy};
+use crate::config::{Breakout, Config, DataNetwork, FlowPolicy, MAX_POLICY_FLOWS};
+use crate::services::{Decision, FlowRule, PolicyObserver, SessionPolicy, Steering};
+use crate::view::SessionIdentity;
 use async_trait::async_trait;
-use ids5g::{BitRate, Dnn, Imsi, Rates};
+use ids5g::{BitRate, Dnn, Imsi, Rates, Snssai};
 use std::cell::{OnceCell, RefCell};
-use std::{collections::BTreeMap, rc::Weak};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::rc::{Rc, Weak};
+
+/// The most steering rules of one session. Those of the configuration go first, and then the older ones.
+const MAX_STEERING: usize = 4;
+
+/// A steering rule, and the sessions that get it. A condition that is absent holds for all.
+pub(crate) struct Influence {
+    pub(crate) dnn: Option<Dnn>,
+    pub(crate) slice: Option<Snssai>,
+    pub(crate) imsis: BTreeSet<Imsi>,
+    pub(crate) address: Option<IpAddr>,
+    pub(crate) steering: Rc<Steering>,
+}
+
+impl Influence {
+    fn applies(&self, imsi: Imsi, session: &SessionIdentity) -> bool {
+        self.dnn.as_ref().is_none_or(|dnn| *dnn == session.dnn)
+            && self.slice.is_none_or(|slice| slice == session.slice)
+            && (self.imsis.is_empty() || self.imsis.contains(&imsi))
+            && self.address.is_none_or(|address| session.has(address))
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Pcf {
+    breakouts: RefCell<Vec<Influence>>,
+    /// What applications ask for, by the NEF's numbers. The NEF bounds them.
+    influences: RefCell<BTreeMap<u64, Influence>>,
     networks: RefCell<Vec<DataNetwork>>,
     flows: RefCell<BTreeMap<String, FlowPolicy>>,
     pub(crate) observer: OnceCell<Weak<dyn PolicyObserver>>,
@@ -22,6 +49,20 @@ impl Pcf {
         networks.retain(|old| config.network(&old.name).is_none());
         networks.extend(config.networks.iter().cloned());
         self.flows.replace(config.flows.clone());
+        let breakouts = config.breakouts.clone().into_iter().map(|(name, breakout)| {
+            let Breakout { dnais, filters, dnn, slice, imsis } = breakout;
+            let steering = Rc::new(Steering { name, dnais, moves_anchor: filters.is_empty(), filters });
+            Influence { dnn, slice, imsis, address: None, steering }
+        });
+        self.breakouts.replace(breakouts.collect());
+        self.announce();
+    }
+
+    /// Adds, replaces or removes an application's influence.
+    pub(crate) fn influence(&self, number: u64, influence: Option<Influence>) {
+        let mut influences = self.influences.borrow_mut();
+        influences.remove(&number);
+        influences.extend(influence.map(|influence| (number, influence)));
         self.announce();
     }
 
@@ -74,6 +115,12 @@ impl SessionPolicy for Pcf {
         });
         let ambr = subscribed.unwrap_or(network.ambr);
         Decision { ambr, five_qi: network.five_qi, priority: network.priority, rules: rules.collect() }
+    }
+
+    async fn steering(&self, imsi: Imsi, session: &SessionIdentity) -> Vec<Rc<Steering>> {
+        let (breakouts, influences) = (self.breakouts.borrow(), self.influences.borrow());
+        let applying = breakouts.iter().chain(influences.values()).filter(|of| of.applies(imsi, session));
+        applying.take(MAX_STEERING).map(|of| of.steering.clone()).collect()
     }
 
     async fn authorize(&self, dnn: &Dnn, requested: &[FlowRule]) -> Result<(), String> {

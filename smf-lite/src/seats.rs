@@ -2,7 +2,7 @@
 //!
 //! The NSACF hears when the first holder of a ticket comes and when the last goes, and is told again until it answers.
 
-use crate::config::{Config, WhenDown};
+use crate::config::{Admission, Config, WhenDown};
 use crate::runtime::{Runtime, Shared};
 use crate::services::{AdmissionControl, Count, Ticket};
 use ids5g::Snssai;
@@ -10,6 +10,9 @@ use std::cell::{Cell, RefCell};
 use std::{collections::HashMap, rc::Rc, time::Duration};
 
 const RETRY: Duration = Duration::from_secs(2);
+
+/// The metric's label and the operator's words.
+type Refused = (&'static str, String);
 
 /// One ticket. There is at most one for each subscriber, slice and session identity.
 struct Place {
@@ -23,6 +26,8 @@ pub(crate) struct Seats {
     runtime: Rc<Runtime>,
     config: Rc<Config>,
     nsacf: Rc<dyn AdmissionControl>,
+    /// The seats that visitors hold in their home networks' slices. Those have no `homes` of their own.
+    homes: Option<Rc<Self>>,
     places: RefCell<HashMap<Ticket, Rc<Place>>>,
     /// The UEs and the sessions of each slice in this process.
     taken: RefCell<HashMap<Snssai, [usize; 2]>>,
@@ -33,11 +38,17 @@ pub(crate) struct Seat {
     seats: Rc<Seats>,
     pub(crate) ticket: Ticket,
     place: Option<Rc<Place>>,
+    at_home: Option<Box<Self>>,
 }
 
 impl Seats {
-    pub(crate) fn new(runtime: Rc<Runtime>, config: Rc<Config>, nsacf: Rc<dyn AdmissionControl>) -> Rc<Self> {
-        Rc::new(Self { runtime, config, nsacf, places: RefCell::default(), taken: RefCell::default() })
+    pub(crate) fn new(
+        runtime: Rc<Runtime>,
+        config: Rc<Config>,
+        nsacf: Rc<dyn AdmissionControl>,
+        homes: Option<Rc<Self>>,
+    ) -> Rc<Self> {
+        Rc::new(Self { runtime, config, nsacf, homes, places: RefCell::default(), taken: RefCell::default() })
     }
 
     /// The UEs and the sessions that this process has in a slice.
@@ -48,13 +59,32 @@ impl Seats {
     /// A seat that the NSACF does not hear of, as for emergency service (TS 23.501 5.15.11.0).
     pub(crate) fn exempt(self: &Rc<Self>, ticket: Ticket) -> Seat {
         self.taken.borrow_mut().entry(ticket.slice).or_default()[usize::from(ticket.session != 0)] += 1;
-        Seat { seats: self.clone(), ticket, place: None }
+        Seat { seats: self.clone(), ticket, place: None, at_home: None }
     }
 
-    /// The error is the metric's label and the operator's words.
-    pub(crate) async fn take(self: &Rc<Self>, ticket: Ticket, known: bool) -> Result<Seat, (&'static str, String)> {
+    /// A seat in this network and, if its agreement with a visitor's home network says so, in that one too.
+    pub(crate) async fn take(self: &Rc<Self>, ticket: Ticket, known: bool) -> Result<Seat, Refused> {
+        let mut seat = self.take_here(ticket, known).await?;
+        let home = self.config.home_of(ticket.imsi).filter(|home| home.admission == Admission::Home);
+        if let Some((homes, home)) = self.homes.as_ref().zip(home)
+            && let Some(slice) = self.config.home_slice(home.plmn, ticket.slice)
+        {
+            let full = format!("the NSACF of {} has no room in its slice {slice}", home.plmn);
+            seat.at_home = Some(Box::new(homes.count(Ticket { slice, ..ticket }, known, full).await?));
+        }
+        Ok(seat)
+    }
+
+    pub(crate) async fn take_here(self: &Rc<Self>, ticket: Ticket, known: bool) -> Result<Seat, Refused> {
+        let Some(limit) = self.config.slice(ticket.slice).limit(ticket.session != 0) else {
+            return Ok(self.exempt(ticket));
+        };
+        self.count(ticket, known, format!("the NSACF has no room in slice {}, whose limit is {limit}", ticket.slice))
+            .await
+    }
+
+    async fn count(self: &Rc<Self>, ticket: Ticket, known: bool, full: String) -> Result<Seat, Refused> {
         let (slice, mut seat) = (ticket.slice, self.exempt(ticket));
-        let Some(limit) = self.config.slice(slice).limit(ticket.session != 0) else { return Ok(seat) };
         let new = || Rc::new(Place { holders: 0.into(), counted: Shared::new(Some(false)), settling: false.into() });
         let place = self.places.borrow_mut().entry(ticket).or_insert_with(new).clone();
         place.holders.set(place.holders.get() + 1);
@@ -67,7 +97,7 @@ impl Seats {
         *counted = outcome.as_ref().ok().copied();
         match outcome {
             Ok(true) => Ok(seat),
-            Ok(false) => Err(("slice_full", format!("the NSACF has no room in slice {slice}, whose limit is {limit}"))),
+            Ok(false) => Err(("slice_full", full)),
             Err(_) if self.config.nsacf.when_down == WhenDown::Continue => {
                 self.runtime.metrics.completed("nsacf_fallback");
                 self.settle(ticket, place.clone());

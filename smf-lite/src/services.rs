@@ -2,6 +2,8 @@
 //!
 //! Arguments and results are plain data and every call may wait, so an implementation can be in another process.
 
+mod exposure;
+mod roaming;
 mod slicing;
 
 use async_trait::async_trait;
@@ -10,8 +12,12 @@ use ipnet::Ipv6Net;
 use nas::Pei;
 use nas::aka::{Secret, Vector};
 use nas::suci::{Suci, SuciError};
+use ngap::Location;
 use std::net::{IpAddr, Ipv4Addr};
+use std::rc::Rc;
 
+pub(crate) use exposure::*;
+pub(crate) use roaming::*;
 pub(crate) use slicing::*;
 
 /// Who is to be authenticated.
@@ -76,6 +82,10 @@ pub(crate) struct AccessData {
     pub(crate) allowed_tacs: Vec<u32>,
     /// Differs after the subscriber's keys have changed, and tells nothing about them.
     pub(crate) key_tag: u64,
+    /// The DNNs that a visitor may reach without going through its home network.
+    pub(crate) local_dnns: Vec<Dnn>,
+    /// A container of Steering of Roaming that a visitor has yet to acknowledge.
+    pub(crate) steering: Option<Vec<u8>>,
 }
 
 /// What an SMF needs to know of a subscriber.
@@ -95,6 +105,8 @@ pub(crate) trait SubscriberData {
     async fn session_data(&self, imsi: Imsi) -> Result<SessionData, Refusal>;
     /// Whether an address, or the /64 that it starts, is some subscriber's own and so not for a pool to hand out.
     async fn is_static(&self, address: IpAddr) -> bool;
+    /// Passes a visitor's acknowledgement of Steering of Roaming on to its home network.
+    async fn acknowledge(&self, _: Imsi, _container: Vec<u8>) {}
 }
 
 /// The callback of Nudm_SubscriberDataManagement.
@@ -160,6 +172,8 @@ pub(crate) struct Decision {
 #[async_trait(?Send)]
 pub(crate) trait SessionPolicy {
     async fn decide(&self, imsi: Imsi, dnn: &Dnn, subscribed: Option<Rates>) -> Decision;
+    /// The traffic of a session that is to leave at a DNAI.
+    async fn steering(&self, imsi: Imsi, session: &crate::view::SessionIdentity) -> Vec<Rc<Steering>>;
     /// Whether a session may have all these flows that its UE asks for.
     async fn authorize(&self, dnn: &Dnn, requested: &[FlowRule]) -> Result<(), String>;
 }
@@ -182,8 +196,9 @@ pub(crate) struct NewSession {
     pub(crate) slice: Snssai,
     /// The slice that the UE has asked for, if `slice` stands in for it.
     pub(crate) replaced: Option<Snssai>,
-    pub(crate) location: Option<ngap::Location>,
+    pub(crate) location: Option<Location>,
     pub(crate) emergency: bool,
+    pub(crate) home: Option<HomeRoute>,
     pub(crate) n1: Vec<u8>,
 }
 
@@ -191,7 +206,7 @@ pub(crate) struct NewSession {
 #[derive(Debug, Clone)]
 pub(crate) enum Update {
     N1(Vec<u8>),
-    Activate,
+    Activate(Option<Location>),
     Deactivate,
     /// What the SMF sent for an idle UE was not delivered.
     Unreachable,
@@ -201,13 +216,13 @@ pub(crate) enum Update {
     Reactivate,
     /// It is to run in this slice from now on.
     Replace(Snssai),
-    SetupDone(Vec<u8>),
+    SetupDone(Vec<u8>, Option<Location>),
     SetupFailed(Vec<u8>),
     ModifyDone(Vec<u8>),
     ModifyFailed(Vec<u8>),
     Notify(Vec<u8>),
-    PathSwitch(Vec<u8>),
-    HandoverRequired(Vec<u8>),
+    PathSwitch(Vec<u8>, Option<Location>),
+    HandoverRequired(Vec<u8>, Option<ngap::Target>),
     HandoverAdmitted(Vec<u8>),
     HandoverComplete,
     HandoverCancelled,

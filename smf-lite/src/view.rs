@@ -3,7 +3,7 @@
 use ids5g::{Dnn, Flow, Imsi, Rates, SessionType, Snssai, Tunnel};
 use ipnet::Ipv6Net;
 use serde::Serialize;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 /// The state of the whole core.
 #[derive(Debug, Clone, Serialize)]
@@ -40,6 +40,10 @@ pub struct Upf {
     pub address: SocketAddr,
     /// Whether it is associated and answers.
     pub up: bool,
+    /// Whether it has asked for its sessions to be moved away.
+    pub draining: bool,
+    /// The load that it last reported, in percent.
+    pub load: u8,
 }
 
 /// A registered UE.
@@ -76,8 +80,14 @@ pub struct Session {
     /// What it carries.
     #[serde(rename = "type")]
     pub kind: SessionType,
-    /// Its UPF.
+    /// Its SSC mode.
+    pub ssc_mode: u8,
+    /// The UPF that the gNB talks to.
     pub upf: SocketAddr,
+    /// The UPF that has its address, unless that is in the UE's home network.
+    pub anchor: Option<SocketAddr>,
+    /// The DNAIs at which steered traffic leaves.
+    pub dnais: Vec<String>,
     /// The UPF's end of N3.
     pub uplink: Option<Tunnel>,
     /// The gNB's end of N3, while the user plane is active.
@@ -103,6 +113,15 @@ pub struct SessionIdentity {
     pub ipv4: Option<Ipv4Addr>,
     /// Its IPv6 prefix.
     pub ipv6: Option<Ipv6Net>,
+}
+
+impl SessionIdentity {
+    pub(crate) fn has(&self, address: IpAddr) -> bool {
+        match address {
+            IpAddr::V4(address) => self.ipv4 == Some(address),
+            IpAddr::V6(address) => self.ipv6.is_some_and(|prefix| prefix.contains(&address)),
+        }
+    }
 }
 
 /// A flow and the policy that it comes from.

@@ -137,13 +137,19 @@ fn the_example_shows_the_defaults_and_its_commented_keys_are_valid() {
 
 #[test]
 fn the_configurations_in_the_manual_are_valid() {
-    let pages = [include_str!("../../docs/slicing.md"), include_str!("../../docs/service-based-core.md")];
+    let pages = [
+        include_str!("../../docs/slicing.md"),
+        include_str!("../../docs/service-based-core.md"),
+        include_str!("../../docs/many-upfs.md"),
+        include_str!("../../docs/applications.md"),
+        include_str!("../../docs/roaming.md"),
+    ];
     let blocks =
         pages.iter().flat_map(|page| page.split("```toml\n").skip(1)).filter_map(|rest| rest.split("```").next());
     let configs: Vec<_> =
         blocks.filter(|block| !block.contains("upf-agent")).map(|block| Config::parse(block).unwrap()).collect();
     let stadium = &configs[0].slice_policies[&"3".parse().unwrap()];
-    assert_eq!((configs.len(), stadium.until), (3, Some(1_903_901_400)));
+    assert_eq!((configs.len(), stadium.until), (7, Some(1_903_901_400)));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A whole 5G network in four namespaces, made of the real programs, and the scenarios that run on it.
+//! A whole 5G network in four or more namespaces, made of the real programs, and the scenarios that run on it.
 //!
 //! ```text
 //!          N2 +------ core ------+ N4
@@ -7,8 +7,10 @@
 //! ```
 
 pub mod bench;
+pub mod hosts;
 mod http;
 pub mod network;
 pub mod plan;
+mod probes;
 pub mod scenarios;
 pub mod traffic;

@@ -28,10 +28,7 @@ struct Cli {
 
 fn play(cli: &Cli) -> Result<()> {
     let plan = cli.scenario.plan();
-    step(format_args!(
-        "Building the network namespaces: ran, upf, core{} and dn",
-        if plan.split { ", hub, amf" } else { "" }
-    ));
+    step("Building the network namespaces for the RAN, the UPF, the core and the data network");
     let amf = if cli.pcap.is_some() { "ciphering = [\"NEA0\"]" } else { "" };
     let mut network = Network::build(&Plan { amf: format!("{}\n{amf}", plan.amf), ..plan })?;
     let start =

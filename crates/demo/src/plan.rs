@@ -9,6 +9,22 @@ pub const AMFS: [&str; 2] = ["198.18.2.1", "198.18.7.1"];
 /// The SBI addresses of a split core: the first AMF with the SMF, the hub, and the second AMF.
 pub(crate) const SBI: [&str; 3] = ["198.18.10.1", "198.18.10.2", "198.18.10.3"];
 
+/// A further UPF. The N3 networks are routed to each other, and carry N9 too.
+#[derive(Clone, Default)]
+pub struct Site {
+    /// More keys of its `[[upf]]` table.
+    pub keys: String,
+    /// The UE addresses that the data network routes to it.
+    pub pools: Vec<&'static str>,
+    /// Whether its N6 leads to an edge server of its own, rather than to the data network.
+    pub edge: bool,
+}
+
+/// One end of a site's link: 1 is the UPF's, and 2 the other. The links are N3, N4 and N6 by their numbers.
+pub(crate) fn site_address(site: usize, link: usize, end: u8) -> String {
+    format!("198.18.{}.{end}", 10 * link + site + 1)
+}
+
 /// What differs between uses of the network.
 pub struct Plan {
     /// More top-level or dotted keys of every process of the core.
@@ -21,6 +37,14 @@ pub struct Plan {
     pub split: bool,
     /// The tracking area, the slices and any other keys of each gNB.
     pub gnbs: [String; 2],
+    /// The same for a third gNB.
+    pub third_gnb: Option<String>,
+    /// More keys of the first UPF's `[[upf]]` table.
+    pub upf_keys: String,
+    /// The UPFs besides that one.
+    pub sites: Vec<Site>,
+    /// The keys and tables of the UEs' home network. It has the first site, and makes this network 001-02.
+    pub home: Option<String>,
     /// More keys of the first UE.
     pub ue: String,
     /// The keys of its `[[ue.session]]` tables.
@@ -45,6 +69,10 @@ impl Default for Plan {
             smf: String::new(),
             split: false,
             gnbs: [(); 2].map(|()| "tac = 1\nslices = [\"1\"]".into()),
+            third_gnb: None,
+            upf_keys: String::new(),
+            sites: Vec::new(),
+            home: None,
             ue: String::new(),
             sessions: vec![format!("type = \"ipv4\"\nroutes = [\"{SERVER}/24\"]")],
             more_ues: Vec::new(),
@@ -57,9 +85,28 @@ impl Default for Plan {
 }
 
 impl Plan {
+    fn plmn(&self) -> &'static str {
+        if self.home.is_some() { "001-02" } else { "001-01" }
+    }
+
+    /// The file of the home network's core. Its database is the one that `subscriber add` writes to.
+    pub(crate) fn home_file(&self) -> Option<String> {
+        let [upf, smf] = [1, 2].map(|end| site_address(0, 4, end));
+        Some(format!(
+            "database = \"subscribers.db\"\nroles = [\"nrf\", \"nssf\", \"nsacf\", \"udm\", \"ausf\", \"smf\"]\n\
+             sbi = {{ listen = \"{}\", cleartext = true, timeout_ms = 5000 }}\nsmf.n4 = \"{smf}\"\nupf = [{{ address = \"{upf}\" }}]\n{}\n",
+            SBI[1],
+            self.home.as_ref()?
+        ))
+    }
+
     /// The file of one process of the core, by its place in [`SBI`].
     pub(crate) fn core_file(&self, process: usize) -> String {
-        let Self { core, amf, smf, .. } = self;
+        let (Self { core, amf, smf, upf_keys, .. }, plmn) = (self, self.plmn());
+        let table = |(index, site): (usize, &Site)| {
+            format!("[[upf]]\naddress = \"{}\"\n{}\n\n", site_address(index, 4, 1), site.keys)
+        };
+        let sites: String = self.sites.iter().enumerate().skip(self.home.iter().len()).map(table).collect();
         // `subscriber add` runs with the first file, so that one names the UDM's database.
         let (roles, database, own) = match process {
             0 => ("\"amf\", \"smf\"", "subscribers", format!("n2 = \"{}\"", AMFS[0])),
@@ -72,15 +119,15 @@ impl Plan {
         );
         let split = if self.split { &split } else { "" };
         format!(
-            "plmn = \"001-01\"\ndatabase = \"{database}.db\"\n{core}\n{split}\n\
-             [amf]\n{own}\n{amf}\n\n[smf]\nn4 = \"198.18.4.2\"\n{smf}\n\n[[upf]]\naddress = \"198.18.4.1\"\n\n\
+            "plmn = \"{plmn}\"\ndatabase = \"{database}.db\"\n{core}\n{split}\n\
+             [amf]\n{own}\n{amf}\n\n[smf]\nn4 = \"198.18.4.2\"\n{smf}\n\n[[upf]]\naddress = \"198.18.4.1\"\n{upf_keys}\n\n{sites}\
              [[dnn]]\nname = \"internet\"\nipv4_pool = \"{POOL}\"\nipv6_pool = \"{POOL_V6}\"\nethernet = true\ndns = [\"{SERVER}\"]\n"
         )
     }
 
     pub(crate) fn ran_file(&self, [k, opc]: &[String; 2]) -> String {
-        let mut ran = format!("plmn = \"001-01\"\namf = \"{}\"\n", AMFS[0]);
-        for (keys, id) in self.gnbs.iter().zip(1..) {
+        let mut ran = format!("plmn = \"{}\"\namf = \"{}\"\n", self.plmn(), AMFS[0]);
+        for (keys, id) in self.gnbs.iter().chain(&self.third_gnb).zip(1..) {
             ran += &format!("\n[[gnb]]\nid = {id}\nn2 = \"198.18.2.{0}\"\nn3 = \"198.18.3.{0}\"\n{keys}\n", id + 1);
         }
         let sessions: String = self.sessions.iter().map(|session| format!("\n[[ue.session]]\n{session}\n")).collect();

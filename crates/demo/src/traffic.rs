@@ -27,6 +27,22 @@ pub fn ping(network: &Network, target: &str) -> Result<String> {
         .join("; "))
 }
 
+/// Runs `action` under a TCP transfer to the UE, and returns how many octets have arrived intact.
+pub fn transfer_during(network: &Network, action: impl FnOnce() -> Result<()>) -> Result<usize> {
+    let (running, done) = (AtomicBool::new(false), AtomicBool::new(false));
+    thread::scope(|scope| {
+        let go_on = |sent| {
+            running.store(sent > 0, Relaxed);
+            !done.load(Relaxed)
+        };
+        let transfer = scope.spawn(move || transfer_while(network, Direction::Downlink, go_on, true));
+        let outcome =
+            lab::wait_until("the transfer to start", PATIENCE, || running.load(Relaxed)).and_then(|()| action());
+        done.store(true, Relaxed);
+        outcome.and(transfer.join().map_err(|_| anyhow!("the transfer has failed"))?).map(|(octets, _)| octets)
+    })
+}
+
 /// Which way a transfer goes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {

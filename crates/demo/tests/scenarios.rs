@@ -34,7 +34,7 @@ fn play(scenario: &str, expected: &[&str]) {
         "ip.check_checksum:TRUE",
     ]);
     // The capture has each of the UE's TCP segments twice, once on N3 and once on N6.
-    if !text.contains("a second AMF") {
+    if !text.contains("a second AMF") && !text.contains("home network") {
         tshark.args(["-o", "tcp.analyze_sequence_numbers:FALSE", "-o", "tcp.desegment_tcp_streams:FALSE"]);
     }
     tshark.args(["-d", "tcp.port==7777,http2", "-T", "fields"]);
@@ -156,6 +156,39 @@ fn an_on_demand_slice_comes_and_goes_with_its_use() {
 #[test]
 fn a_flooded_slice_leaves_another_whole() {
     play("slice-isolation", &["47102", "47103"]);
+}
+
+#[test]
+fn a_session_comes_back_after_its_upf_is_lost_or_drained() {
+    play("upf-failover", &["PDU session release command", "Association Update Request", "Echo (ping) reply"]);
+}
+
+#[test]
+fn an_uplink_classifier_comes_changes_moves_and_goes_under_a_tcp_flow() {
+    play("ulcl", &["PDUSessionResourceModifyResponse", "PathSwitchRequestAcknowledge", "47103", "[FIN"]);
+}
+
+#[test]
+fn ssc_mode_2_gets_a_nearer_anchor() {
+    play("ssc2", &["PDU session release command (Reactivation requested)"]);
+}
+
+#[test]
+fn ssc_mode_3_keeps_the_old_path_for_its_lifetime() {
+    play("ssc3", &["PDU session modification command (Reactivation requested)", "Router Advertisement", "[FIN"]);
+}
+
+#[test]
+fn a_upf_is_inserted_changed_and_removed_without_loss_or_reordering() {
+    play("upf-relocation", &["PathSwitchRequestAcknowledge", "HandoverNotify", "Service accept", "End Marker"]);
+}
+
+#[test]
+fn a_visitor_has_a_home_routed_session_and_a_local_one() {
+    play(
+        "home-routed",
+        &["HOME_ROUTED_ROAMING", "/nsmf-pdusession/v1/pdu-sessions", "/sor-ack", "/nnsacf-nsac/v1/slices/ues"],
+    );
 }
 
 /// The name of the one lab in `directory`.

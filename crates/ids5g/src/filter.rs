@@ -79,6 +79,22 @@ pub struct Packet {
 }
 
 impl Filter {
+    /// The filter that matches what both do; `None` if nothing matches both.
+    pub fn intersect(&self, other: &Self) -> Option<Self> {
+        fn both<T: Copy>(ours: Option<T>, theirs: Option<T>, common: fn(T, T) -> Option<T>) -> Option<Option<T>> {
+            ours.zip(theirs).map_or(Some(ours.or(theirs)), |(ours, theirs)| common(ours, theirs).map(Some))
+        }
+        let ports = |a: Ports, b: Ports| Some(Ports(a.0.max(b.0), a.1.min(b.1))).filter(|ports| ports.0 <= ports.1);
+        Some(Self {
+            protocol: both(self.protocol, other.protocol, |a, b| (a == b).then_some(a))?,
+            remote: both(self.remote, other.remote, |a, b| {
+                if a.contains(&b) { Some(b) } else { b.contains(&a).then_some(a) }
+            })?,
+            remote_ports: both(self.remote_ports, other.remote_ports, ports)?,
+            local_ports: both(self.local_ports, other.local_ports, ports)?,
+        })
+    }
+
     /// Whether `packet` meets every condition.
     pub fn matches(&self, packet: &Packet) -> bool {
         let within = |range: Option<Ports>, port: Option<u16>| {
@@ -88,5 +104,36 @@ impl Filter {
             && self.remote.is_none_or(|prefix| prefix.contains(&packet.remote))
             && within(self.local_ports, packet.ports.map(|ports| ports.0))
             && within(self.remote_ports, packet.ports.map(|ports| ports.1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_intersection_matches_exactly_what_both_filters_match() {
+        let mut filters = Vec::new();
+        for protocol in [None, Some(Protocol(6)), Some(Protocol(17))] {
+            for remote in ["", "10.0.0.0/8", "10.1.0.0/16", "11.0.0.0/8", "::/0"].map(|text| text.parse().ok()) {
+                for remote_ports in [None, Some(Ports(1, 5)), Some(Ports(5, 9)), Some(Ports(6, 6))] {
+                    filters.push(Filter { protocol, remote, remote_ports, local_ports: None });
+                }
+            }
+        }
+        let mut packets = Vec::new();
+        for remote in [[10, 0, 0, 1], [10, 1, 0, 1], [11, 0, 0, 1]].map(IpAddr::from) {
+            packets.extend([(6, 5), (17, 1), (17, 5), (17, 6)].map(|(protocol, port)| Packet {
+                protocol,
+                remote,
+                ports: Some((0, port)),
+            }));
+        }
+        for (a, b) in filters.iter().flat_map(|a| filters.iter().map(move |b| (a, b))) {
+            for packet in &packets {
+                let by_both = a.matches(packet) && b.matches(packet);
+                assert_eq!(a.intersect(b).is_some_and(|both| both.matches(packet)), by_both, "{a:?} {b:?} {packet:?}");
+            }
+        }
     }
 }

@@ -9,15 +9,18 @@ mod identity;
 pub mod mm;
 mod mobility;
 mod qos;
+mod roaming;
 pub mod security;
 mod session;
 mod slicing;
 pub mod sm;
+pub mod sor;
 pub mod suci;
 
 pub use identity::{Identity, IdentityKind, Pei};
 pub use mobility::*;
 pub use qos::{FlowChange, RuleChange};
+pub use roaming::{Mapped, info_for_ue, read_info_for_ue};
 pub use session::*;
 pub use slicing::*;
 

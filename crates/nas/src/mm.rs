@@ -1,7 +1,7 @@
 //! 5GS mobility management messages (TS 24.501 8.2), without their security header.
 
 use crate::codec::{causes, messages, syntax};
-use crate::{Error, Identity, IdentityKind, Pei, mobility::*, slicing::*};
+use crate::{Error, Identity, IdentityKind, Mapped, Pei, mobility::*, slicing::*};
 use ids5g::{Dnn, Guti, STmsi, Snssai};
 use oxirush_nas::nas_5gs as oxi;
 
@@ -53,15 +53,16 @@ messages! { Nas5gmmMessage;
     } {
         guti: Guti = fg_guti NasFGsMobileIdentity,
         area: AreaList = tai_list NasFGsTrackingAreaIdentityList,
-        allowed: Vec<Snssai> = allowed_nssai NasNssai,
+        allowed: Vec<Mapped> = allowed_nssai NasNssai,
         rejected: Vec<RejectedSlice> = rejected_nssai NasRejectedNssai,
-        configured: Vec<Snssai> = configured_nssai NasNssai,
+        configured: Vec<Mapped> = configured_nssai NasNssai,
         features: Features = fgs_network_feature_support NasFGsNetworkFeatureSupport,
         sessions: SessionSet = pdu_session_status NasPduSessionStatus,
         not_reactivated: SessionSet = pdu_session_reactivation_result NasPduSessionReactivationResult,
         mico: Mico = mico_indication NasMicoIndication,
         service_area: ServiceArea = service_area_list NasServiceAreaList,
         periodic: Timer3 = t3512_value NasT3512Value,
+        steering: Vec<u8> = sor_transparent_container NasSorTransparentContainer,
         full: FullSlices = extended_rejected_nssai NasExtendedRejectedNssai,
         groups: SliceGroups = nssrg_information NasNssrgInformation,
         nsags: AccessGroups = nsag_information NasNsagInformation,
@@ -71,7 +72,9 @@ messages! { Nas5gmmMessage;
         container: SliceContainer = registration_accept_type_6_ie_container NasType6IeContainer
     }
     /// TS 24.501 8.2.8.
-    RegistrationComplete = RegistrationComplete(NasRegistrationComplete) {} {}
+    RegistrationComplete = RegistrationComplete(NasRegistrationComplete) {} {
+        steering: Vec<u8> = sor_transparent_container NasSorTransparentContainer
+    }
     /// TS 24.501 8.2.9.
     RegistrationReject = RegistrationReject(NasRegistrationReject) { cause: Cause = fgmm_cause NasFGmmCause } {
         rejected: Vec<RejectedSlice> = rejected_nssai NasRejectedNssai,
@@ -113,10 +116,10 @@ messages! { Nas5gmmMessage;
         indication: UpdateIndication = configuration_update_indication NasConfigurationUpdateIndication,
         guti: Guti = fg_guti NasFGsMobileIdentity,
         area: AreaList = tai_list NasFGsTrackingAreaIdentityList,
-        allowed: Vec<Snssai> = allowed_nssai NasNssai,
+        allowed: Vec<Mapped> = allowed_nssai NasNssai,
         service_area: ServiceArea = service_area_list NasServiceAreaList,
         network_name: NetworkName = full_name_for_network NasNetworkName,
-        configured: Vec<Snssai> = configured_nssai NasNssai,
+        configured: Vec<Mapped> = configured_nssai NasNssai,
         rejected: Vec<RejectedSlice> = rejected_nssai NasRejectedNssai,
         full: FullSlices = extended_rejected_nssai NasExtendedRejectedNssai,
         groups: SliceGroups = nssrg_information NasNssrgInformation,
@@ -174,6 +177,7 @@ messages! { Nas5gmmMessage;
         payload: Vec<u8> = payload_container NasPayloadContainer
     } {
         session: u8 = pdu_session_id NasPduSessionIdentity2,
+        old_session: u8 = old_pdu_session_id NasPduSessionIdentity2,
         request: RequestType = request_type NasRequestType,
         slice: Snssai = s_nssai NasSNssai,
         dnn: RequestedDnn = dnn NasDnn,

@@ -209,6 +209,8 @@ pub struct PayloadType(pub u8);
 impl PayloadType {
     /// A session management message.
     pub const SESSION: Self = Self(1);
+    /// A container of Steering of Roaming.
+    pub const STEERING: Self = Self(4);
 }
 
 /// What a UE wants of the session that it names.
@@ -277,7 +279,7 @@ value! {
     ServiceArea,
         |Self(list)| if list.tacs.is_empty() { [&[0x60][..], &list.plmn.to_nas()].concat() } else { put_areas(list) },
         |octets| Self(get_areas(octets)?);
-    // A mapped slice may follow; it only matters when roaming.
+    // A mapped slice may follow, which the network knows better than a UE.
     Snssai, |slice| std::iter::once(slice.sst()).chain(slice.sd().into_iter().flatten()).collect(), |octets| match *octets {
         [sst] | [sst, _] => Self::new(sst, None),
         [sst, a, b, c, ..] => Self::new(sst, Some([a, b, c])),

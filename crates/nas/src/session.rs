@@ -13,6 +13,13 @@ pub struct Address {
     pub interface: Option<[u8; 8]>,
 }
 
+/// The 5GSM capability (TS 24.501 9.11.4.1).
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Capability {
+    /// Whether the UE can have several IPv6 prefixes in one session.
+    pub multi_homing: bool,
+}
+
 /// One protocol configuration option (TS 24.008 10.5.6.3). In a request, its content is empty.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ConfigurationOption {
@@ -33,6 +40,8 @@ impl Options {
     pub const DNS_V4: u16 = 0x000d;
     /// The IPv4 link MTU.
     pub const MTU_V4: u16 = 0x0010;
+    /// The seconds for which a session of SSC mode 3 keeps its address.
+    pub const ADDRESS_LIFETIME: u16 = 0x001e;
     /// The Ethernet payload MTU.
     pub const MTU_ETHERNET: u16 = 0x0020;
     /// A PPP IPCP packet, by which many modems ask for DNS servers.
@@ -95,6 +104,9 @@ value! {
             5 => Self::Ethernet,
             _ => Self::Ipv4v6,
         };
+    Capability,
+        |capability| vec![u8::from(capability.multi_homing) << 1],
+        |octets| Self { multi_homing: octets.first()? & 2 != 0 };
     Rates, |rates| [put_rate(rates.downlink), put_rate(rates.uplink)].concat(), |octets| {
         let mut reader = Reader(octets);
         Self { downlink: get_rate(&mut reader)?, uplink: get_rate(&mut reader)? }

@@ -1,7 +1,7 @@
 //! 5GS session management messages (TS 24.501 8.3).
 
 use crate::codec::{causes, messages, syntax};
-use crate::{Error, FlowChange, RuleChange, session::*};
+use crate::{Error, FlowChange, Mapped, RuleChange, session::*};
 use ids5g::{Dnn, Rates, SessionType, Snssai};
 use oxirush_nas::nas_5gs as oxi;
 
@@ -38,6 +38,7 @@ messages! { Nas5gsmMessage;
     } {
         kind: SessionType = pdu_session_type NasPduSessionType,
         ssc_mode: u8 = ssc_mode NasSscMode,
+        capability: Capability = fgsm_capability NasFGsmCapability,
         options: Options = extended_protocol_configuration_options NasExtendedProtocolConfigurationOptions
     }
     /// TS 24.501 8.3.2.
@@ -49,7 +50,7 @@ messages! { Nas5gsmMessage;
     } {
         cause: Cause = fgsm_cause NasFGsmCause,
         address: Address = pdu_address NasPduAddress,
-        slice: Snssai = s_nssai NasSNssai,
+        slice: Mapped = s_nssai NasSNssai,
         flows: Vec<FlowChange> = authorized_qos_flow_descriptions NasQosFlowDescriptions,
         options: Options = extended_protocol_configuration_options NasExtendedProtocolConfigurationOptions,
         dnn: Dnn = dnn NasDnn
@@ -69,9 +70,11 @@ messages! { Nas5gsmMessage;
     } {}
     /// TS 24.501 8.3.9.
     ModificationCommand = PduSessionModificationCommand(NasPduSessionModificationCommand) {} {
+        cause: Cause = fgsm_cause NasFGsmCause,
         ambr: Rates = session_ambr NasSessionAmbr,
         rules: Vec<RuleChange> = authorized_qos_rules NasQosRules,
         flows: Vec<FlowChange> = authorized_qos_flow_descriptions NasQosFlowDescriptions,
+        options: Options = extended_protocol_configuration_options NasExtendedProtocolConfigurationOptions,
         alternative: Snssai = alternative_s_nssai NasSNssai
     }
     /// TS 24.501 8.3.10.

@@ -44,7 +44,19 @@ container! {
 
 container! {
     /// PDU Session Resource Modify Request Transfer.
-    ModifyRequest { ambr: Option<Rates> = 130 reject, flows: Vec<FlowChange> = 135 reject, released: Vec<Qfi> = 137 reject }
+    ModifyRequest {
+        ambr: Option<Rates> = 130 reject, tunnels: Vec<TunnelChange> = 140 reject, flows: Vec<FlowChange> = 135 reject,
+        released: Vec<Qfi> = 137 reject
+    }
+}
+
+/// A new far end for one of a gNB's tunnels.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct TunnelChange {
+    /// The UPF's new end.
+    pub uplink: Tunnel,
+    /// The gNB's end, which names the tunnel.
+    pub downlink: Tunnel,
 }
 
 /// A flow to add or modify.
@@ -241,6 +253,12 @@ list! {
         |item| {
             let qos = item.qos_flow_level_qos_parameters.as_ref().ok_or(Error::Unsupported("flow without QoS"))?;
             FlowChange(get_flow(&item.qos_flow_identifier, qos)?)
+        };
+    TunnelChange: ULNGUUPTNLModifyList,
+        |change| asn::ULNGUUPTNLModifyItem::new(put_tunnel(change.uplink), put_tunnel(change.downlink), None),
+        |item| TunnelChange {
+            uplink: get_tunnel(&item.ul_ngu_up_tnl_information)?,
+            downlink: get_tunnel(&item.dl_ngu_up_tnl_information)?,
         };
     Qfi: QosFlowListWithCause,
         |qfi| asn::QosFlowWithCauseItem::new(put_qfi(*qfi), Cause::CORE_RELEASE.to_asn(), None),

@@ -13,7 +13,7 @@ use std::net::IpAddr;
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
-    /// The network that the gNBs broadcast and the UEs belong to.
+    /// The network that the gNBs broadcast and, unless they name another, the UEs belong to.
     pub plmn: Plmn,
     /// The AMF's address; its port is 38412.
     pub amf: IpAddr,
@@ -50,6 +50,8 @@ pub struct Gnb {
 pub struct Ue {
     /// Its subscription.
     pub imsi: Imsi,
+    /// Its home network, if it is a visitor.
+    pub home: Option<Plmn>,
     /// K.
     #[serde(deserialize_with = "key")]
     pub k: Secret<16>,
@@ -73,6 +75,9 @@ pub struct Ue {
     /// Whether it declares the slicing features of Releases 17 and 18.
     #[serde(default)]
     pub release18: bool,
+    /// Whether it can have a second IPv6 prefix in a session.
+    #[serde(default)]
+    pub multi_homing: bool,
     /// Whether it asks not to be paged.
     #[serde(default)]
     pub mico: bool,
@@ -90,7 +95,7 @@ pub struct Ue {
 pub struct Session {
     /// Its data network; the subscriber's default unless given.
     pub dnn: Option<Dnn>,
-    /// Its slice; the core's choice unless given.
+    /// Its slice, which a visitor names as its home network does; the core's choice unless given.
     pub slice: Option<Snssai>,
     /// What it carries; the core's choice unless given.
     #[serde(rename = "type")]
@@ -155,7 +160,8 @@ impl Config {
         }
         for ue in &self.ues {
             let imsi = ue.imsi;
-            ensure!(imsi.msin(self.plmn).is_some(), "IMSI {imsi} does not belong to PLMN {}", self.plmn);
+            let home = ue.home.unwrap_or(self.plmn);
+            ensure!(imsi.msin(home).is_some(), "IMSI {imsi} does not belong to PLMN {home}");
             ensure!(ue.gnb < self.gnbs.len(), "UE {imsi}: there is no gNB number {}; they count from 0", ue.gnb);
             ensure!(
                 ue.sessions.len() < 16 && ue.slices.len() <= 8,

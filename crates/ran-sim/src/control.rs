@@ -1,6 +1,6 @@
 //! What a user can make the simulator do, and what it shows.
 
-use ids5g::{Dnn, Imsi, Rates, SessionType, Snssai};
+use ids5g::{Dnn, Imsi, Plmn, Rates, SessionType, Snssai};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -101,6 +101,8 @@ pub struct UeStatus {
     pub partly_rejected: Vec<Snssai>,
     /// The AMF set of its 5G-GUTI.
     pub amf_set: Option<u16>,
+    /// The networks that its home network has steered it to, best first for the slices of its sessions.
+    pub preferred_plmns: Vec<Plmn>,
     /// The sessions that are established.
     pub sessions: Vec<SessionStatus>,
 }
@@ -110,6 +112,8 @@ pub struct UeStatus {
 pub struct SessionStatus {
     /// The PDU session identity.
     pub id: u8,
+    /// The place of its `[[ue.session]]` table, from 0.
+    pub table: usize,
     /// What it carries.
     #[serde(rename = "type")]
     pub kind: SessionType,
@@ -117,10 +121,16 @@ pub struct SessionStatus {
     pub dnn: Option<Dnn>,
     /// The slice that it runs in.
     pub slice: Option<Snssai>,
+    /// The slice of a visitor's home network that this stands for.
+    pub home_slice: Option<Snssai>,
+    /// The seconds that it had left when the UE was asked for another in its place.
+    pub lifetime: Option<u16>,
     /// Its IPv4 address.
     pub ipv4: Option<Ipv4Addr>,
     /// Its IPv6 address, once a router advertisement has given the prefix.
     pub ipv6: Option<Ipv6Addr>,
+    /// The address before that one, and the seconds that it had left when it was last advertised.
+    pub old_ipv6: Option<(Ipv6Addr, u32)>,
     /// Its DNS servers.
     pub dns: Vec<IpAddr>,
     /// Its MTU.

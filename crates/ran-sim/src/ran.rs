@@ -68,6 +68,8 @@ pub enum Event {
     SessionRejected(u8, nas::sm::Cause),
     /// A session is gone, with the network's cause if there is one.
     SessionDown(u8, Option<nas::sm::Cause>),
+    /// It has got a container of Steering of Roaming, and whether that was genuine.
+    Steered(bool),
     /// It has moved to this gNB.
     HandedOver(usize),
     /// A handover failed or was cancelled.
@@ -246,6 +248,7 @@ impl Ran {
             partly_allowed: nas.slices.partly_allowed.0.iter().map(|of| of.0).collect(),
             partly_rejected: nas.slices.partly_rejected.0.iter().map(|of| of.0).collect(),
             amf_set: nas.guami().map(|guami| guami.set),
+            preferred_plmns: nas.preferred_plmns(),
             sessions,
         }
     }

@@ -5,6 +5,7 @@
 mod body;
 mod client;
 mod message;
+pub mod northbound;
 mod server;
 mod tls;
 

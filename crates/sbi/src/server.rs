@@ -14,7 +14,7 @@ const MAX_STREAMS: u32 = 256;
 /// The most requests that are being read or worked on, over all connections.
 const MAX_REQUESTS: usize = 1024;
 /// How long a client has for its handshake and first request, and for each body.
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A listening socket.
 pub struct Server {
@@ -22,7 +22,7 @@ pub struct Server {
     tls: Option<Tls>,
 }
 
-async fn answer(request: hyper::Request<Incoming>, handle: &impl AsyncFn(Request) -> Response) -> Response {
+pub(crate) async fn answer(request: hyper::Request<Incoming>, handle: &impl AsyncFn(Request) -> Response) -> Response {
     let (head, body) = request.into_parts();
     let uri = head.uri.path_and_query().map_or("/", |path| path.as_str()).to_owned();
     match timeout(PATIENCE, Body::read(&head.headers, body)).await {
@@ -32,7 +32,9 @@ async fn answer(request: hyper::Request<Incoming>, handle: &impl AsyncFn(Request
     }
 }
 
-fn encode(Response { status, location, body }: Response) -> hyper::http::Result<hyper::Response<Full<Bytes>>> {
+pub(crate) fn encode(
+    Response { status, location, body }: Response,
+) -> hyper::http::Result<hyper::Response<Full<Bytes>>> {
     let mut head = hyper::Response::builder().status(status);
     if let Some(location) = location {
         head = head.header(header::LOCATION, location);

@@ -1,4 +1,4 @@
-//! TLS in which both ends show a certificate of one authority (TS 33.501 13.1).
+//! TLS in which both ends show a certificate of one authority (TS 33.501 13.1), or else only the server does.
 
 use anyhow::{Context, Result, ensure};
 use std::{path::Path, sync::Arc};
@@ -23,6 +23,15 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 impl Tls {
     /// Reads three PEM files: this end's chain, its key, and the authorities that peers' certificates come from.
     pub fn load(certificate: &Path, key: &Path, authority: &Path) -> Result<Self> {
+        Self::read([certificate, key, authority], true)
+    }
+
+    /// The same for a [northbound](crate::northbound) API, whose clients need no certificate.
+    pub fn load_northbound(certificate: &Path, key: &Path, authority: &Path) -> Result<Self> {
+        Self::read([certificate, key, authority], false)
+    }
+
+    fn read([certificate, key, authority]: [&Path; 3], is_mutual: bool) -> Result<Self> {
         let chain = certificates(certificate)?;
         let key = PrivateKeyDer::from_pem_file(key)
             .ok()
@@ -32,7 +41,10 @@ impl Tls {
         let roots = Arc::new(roots);
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, and needs no CMake or C++ to build")]
         let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build()?;
+        let verifier = match is_mutual {
+            true => WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build()?,
+            false => WebPkiClientVerifier::no_client_auth(),
+        };
         let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(verifier)
@@ -42,7 +54,8 @@ impl Tls {
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots)
             .with_client_auth_cert(chain, key)?;
-        (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
+        let protocol = if is_mutual { "h2" } else { "http/1.1" };
+        (server.alpn_protocols, client.alpn_protocols) = (vec![protocol.into()], vec![protocol.into()]);
         Ok(Self { acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
     }
 }

@@ -2,7 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "helpers of tests")]
 
-use sbi::{Client, Request, Response, Server, Tls};
+use sbi::{Client, Request, Response, Server, Tls, northbound};
 use serde_json::json;
 use std::{path::Path, process::Command};
 
@@ -78,4 +78,33 @@ fn only_holders_of_the_authoritys_certificates_talk_to_each_other() {
     assert_eq!(send(tls("ours", "ours"), format!("https://{address}/x")).unwrap().body.json["got"], 7);
     assert!(send(tls("ours", "theirs"), format!("https://{address}/x")).is_err());
     assert!(send(tls("ours", "ours"), format!("http://{}/x", echo(None))).is_err());
+}
+
+#[test]
+fn an_application_needs_a_token_but_no_certificate() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path();
+    ["ours", "theirs"].iter().for_each(|name| issue(path, name));
+    let tls = |trusted: &str| {
+        Tls::load_northbound(&path.join("ours.pem"), &path.join("ours.key"), &path.join(trusted)).unwrap()
+    };
+    let ((tell, told), ours) = (std::sync::mpsc::channel(), tls("ours-ca.pem"));
+    std::thread::spawn(move || {
+        block_on(async {
+            let server = northbound::Server::bind(([127, 0, 0, 1], 0).into(), Some(ours)).await.unwrap();
+            tell.send(server.address().unwrap()).unwrap();
+            let identify = |token: &str| (token == "right").then_some("game");
+            server.serve(identify, async |af, _| Response::new(200, json!(af))).await;
+        })
+    });
+    let address = told.recv().unwrap();
+    let curl = |arguments: &str| {
+        run(path, &format!("curl -s -m 30 --noproxy * -w |%{{http_code}} --cacert ours-ca.pem {arguments}://{address}"))
+    };
+    assert_eq!(curl("--oauth2-bearer right https"), r#""game"|200"#);
+    assert!(curl("--oauth2-bearer wrong https").ends_with("|401") && curl("https").ends_with("|401"));
+    assert!(curl("--oauth2-bearer right http").ends_with("|000"));
+    let notify = |tls| block_on(northbound::send(Request::post(format!("https://{address}/"), json!(7)), Some(&tls)));
+    assert_eq!(notify(tls("ours-ca.pem")).unwrap().status, 401);
+    assert!(notify(tls("theirs-ca.pem")).is_err());
 }

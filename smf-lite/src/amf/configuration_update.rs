@@ -10,7 +10,7 @@ use nas::{AreaList, ServiceArea, UpdateIndication};
 impl Amf {
     pub(super) async fn subscription_changed(&self, ue: &mut Ue) {
         let Some(imsi) = ue.imsi.filter(|_| ue.registered) else { return };
-        let subscription = match self.peers.udm.access_data(imsi).await {
+        let mut subscription = match self.peers.udm.access_data(imsi).await {
             Ok(subscription) if subscription.key_tag == ue.subscription.key_tag => subscription,
             Ok(_) => return self.expel(ue, Notice::RegisterAgain, "its keys have changed").await,
             Err(Refusal::Unknown(_)) => {
@@ -18,6 +18,8 @@ impl Amf {
             }
             Err(refusal) => return tracing::warn!("{ue} keeps its old subscription: {refusal}"),
         };
+        ue.steering = subscription.steering.take();
+        self.steer(ue);
         if subscription == ue.subscription && !ue.outdated {
             return;
         }

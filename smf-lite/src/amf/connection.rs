@@ -151,6 +151,7 @@ impl Amf {
             let is_ours = |route: &Route| route.ue.as_ref().is_some_and(|owner| Rc::ptr_eq(owner, &ue));
             if amf.routes.borrow().get(&id).is_some_and(|route| is_ours(route) && (switching || route.link == link)) {
                 amf.handle_n2(&mut turn, link, id, message).await;
+                amf.expose(&mut turn);
             } else {
                 amf.route(link, message);
             }
@@ -180,7 +181,8 @@ impl Amf {
             }
             Message::ContextSetupResponse(ngap::ContextSetupResponse { sessions, failed, .. })
             | Message::SessionSetupResponse(ngap::SessionSetupResponse { sessions, failed, .. }) => {
-                self.relay(ue, sessions, Update::SetupDone).await;
+                let location = Some(ue.location);
+                self.relay(ue, sessions, |octets| Update::SetupDone(octets, location)).await;
                 self.relay(ue, failed, Update::SetupFailed).await;
             }
             Message::SessionModifyResponse(response) => {

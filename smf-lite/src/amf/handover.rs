@@ -50,8 +50,12 @@ impl Amf {
             };
             if let Some(session) =
                 ue.session(item.id).filter(fits).filter(|_| sessions.iter().all(|other| other.id != item.id))
-                && let Some(N2::Setup(transfer)) =
-                    self.peers.smf.update(session.context, Update::HandoverRequired(item.transfer)).await.n2
+                && let Some(N2::Setup(transfer)) = self
+                    .peers
+                    .smf
+                    .update(session.context, Update::HandoverRequired(item.transfer, Some(required.target)))
+                    .await
+                    .n2
             {
                 sessions.push(SessionHandover { id: session.id, slice: session.slice, transfer });
             }

@@ -9,8 +9,10 @@ mod n1;
 mod node;
 mod paging;
 mod path_switch;
+mod presence;
 mod registration;
 mod relocation;
+mod roaming;
 mod security_mode;
 mod service_request;
 mod sessions;
@@ -22,14 +24,14 @@ use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::runtime::{Runtime, Shared};
 use crate::seats::Seats;
-use crate::services::{AmfPeers, SubscriberData, SubscriberObserver, Transfer};
+use crate::services::{AmfPeers, PresenceObserver, SubscriberData, SubscriberObserver, Transfer};
 use crate::services::{Authentication, Communication, ContextId, EquipmentCheck, SessionManagement, SliceSelection};
 use crate::{Link, Output, view};
 use connection::Route;
 use ids5g::Imsi;
 use ngap::AmfUeId;
 use node::Nodes;
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeMap, HashMap};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
@@ -57,6 +59,7 @@ pub(crate) struct Amf {
     catalog: Rc<Catalog>,
     review: RefCell<slice_changes::Review>,
     peers: Peers,
+    pub(crate) observer: OnceCell<Weak<dyn PresenceObserver>>,
     nodes: RefCell<Nodes>,
     routes: RefCell<HashMap<AmfUeId, Route>>,
     last_id: Cell<u32>,
@@ -86,6 +89,7 @@ impl Amf {
             runtime,
             config,
             peers,
+            observer: OnceCell::new(),
             catalog,
             review: RefCell::default(),
             nodes: RefCell::default(),
@@ -124,6 +128,7 @@ impl Amf {
             Event::Superseded => self.discard(ue, ngap::Cause::CORE_RELEASE).await,
             Event::DeregistrationRequested => self.deregister(ue, deregistration::Notice::RegisterAgain).await,
         }
+        self.expose(ue);
     }
 
     /// Starts or restarts one of a UE's timers.

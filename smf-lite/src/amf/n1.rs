@@ -89,7 +89,7 @@ impl Amf {
             self.close_route(old.amf, ngap::Cause::CORE_RELEASE, Duration::ZERO);
         }
         (ue.connection, ue.location) = (Some(Connection { secured: true, ..connection }), new.location);
-        (ue.silent, ue.pagings) = (false, 0);
+        (ue.silent, ue.pagings, ue.missed_paging) = (false, 0, false);
         ue.stop_timer(Expiry::Reachability);
         ue.stop_timer(Expiry::Paging);
         let Some(security) = &ue.security else {
@@ -107,6 +107,7 @@ impl Amf {
             Message::RegistrationRequest(request) => self.register_known(ue, request, true).await,
             message => self.dispatch(ue, message).await,
         }
+        self.expose(ue);
     }
 
     /// A later message of a connection.
@@ -145,7 +146,13 @@ impl Amf {
     async fn dispatch(&self, ue: &mut Ue, message: Message) {
         match message {
             Message::RegistrationRequest(request) => self.register_known(ue, request, false).await,
-            Message::RegistrationComplete(_) => self.registration_completed(ue).await,
+            Message::RegistrationComplete(complete) => {
+                complete.steering.into_iter().for_each(|container| self.steering_acknowledged(ue, container));
+                self.registration_completed(ue).await;
+            }
+            Message::UplinkTransport(transport) if ue.registered && transport.kind == nas::PayloadType::STEERING => {
+                self.steering_acknowledged(ue, transport.payload);
+            }
             Message::IdentityResponse(response) => self.identified(ue, response.identity).await,
             Message::AuthenticationResponse(response) => self.challenge_answered(ue, response.response).await,
             Message::AuthenticationFailure(failure) => self.challenge_refused(ue, failure).await,

@@ -39,7 +39,7 @@ impl Amf {
     }
 
     async fn give_up_paging(&self, ue: &mut Ue, why: &str) {
-        ue.pagings = 0;
+        (ue.pagings, ue.missed_paging) = (0, true);
         self.runtime.metrics.rejected("paging", "unreachable", &*ue, why);
         for (context, _) in std::mem::take(&mut ue.parked) {
             self.peers.smf.update(context, Update::Unreachable).await;

@@ -28,7 +28,9 @@ impl Amf {
         let (mut sessions, mut released) = (Vec::<SessionItem>::new(), Vec::new());
         for SessionItem { id, transfer } in request.sessions.iter().cloned() {
             let answer = match ue.session(id).filter(|session| session.active && self.is_served_here(ue, session)) {
-                Some(session) => self.peers.smf.update(session.context, Update::PathSwitch(transfer)).await.n2,
+                Some(session) => {
+                    self.peers.smf.update(session.context, Update::PathSwitch(transfer, Some(ue.location))).await.n2
+                }
                 None => None,
             };
             match answer {

@@ -93,10 +93,13 @@ impl Amf {
 
     pub(super) async fn identified(&self, ue: &mut Ue, identity: Identity) {
         let plmn = self.config.plmn;
+        let is_welcome = |home| home == plmn || self.config.partner(home).is_some_and(|partner| partner.nrf.is_some());
         match (ue.registration().map(|registration| &registration.step), identity) {
-            (Some(Step::Suci), Identity::Suci(suci)) => match suci.home().filter(|home| *home != plmn) {
+            (Some(Step::Suci), Identity::Suci(suci)) => match suci.home().filter(|home| !is_welcome(*home)) {
                 Some(home) => {
-                    let why = format!("PLMN mismatch: its SIM belongs to {home} and `plmn` is {plmn}");
+                    let why = format!(
+                        "PLMN mismatch: its SIM belongs to {home}, `plmn` is {plmn}, and no [[partner]] has its `nrf`"
+                    );
                     self.reject_registration(ue, Cause::PLMN_NOT_ALLOWED, "plmn_mismatch", why).await;
                 }
                 None => self.authenticate(ue, Claim::Suci(suci)).await,
@@ -151,6 +154,7 @@ impl Amf {
                 .await;
         }
         (ue.subscription, ue.emergency) = (subscription, emergency);
+        ue.steering = ue.subscription.steering.take();
         let tac = ue.location.tai.tac;
         if !ue.may_enter(tac) {
             let cause = if is_update { Cause::NO_SUITABLE_CELLS } else { Cause::TRACKING_AREA_NOT_ALLOWED };
@@ -239,8 +243,10 @@ impl Amf {
 
         let (plmn, normal) = (self.config.plmn, !ue.emergency);
         let is_initial = matches!(request.kind.kind, RegistrationKind::Initial | RegistrationKind::Emergency);
+        ue.steered = ue.steering.is_some();
         let accept = mm::RegistrationAccept {
             guti: self.assign_guti(ue),
+            steering: ue.steering.take(),
             area: Some(AreaList { plmn, tacs: ue.slicing.grant.area.clone() }),
             features: Some(nas::Features { emergency: self.config.amf.emergency_dnn.is_some() }),
             sessions: (!is_initial || request.sessions.is_some()).then(|| ue.session_ids()),

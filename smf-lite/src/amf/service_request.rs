@@ -69,7 +69,8 @@ impl Amf {
                 if waiting {
                     self.peers.smf.update(session.context, Update::Unreachable).await;
                 }
-            } else if let Some(N2::Setup(transfer)) = self.peers.smf.update(session.context, Update::Activate).await.n2
+            } else if let Some(N2::Setup(transfer)) =
+                self.peers.smf.update(session.context, Update::Activate(Some(ue.location))).await.n2
             {
                 setups.push(SessionSetup { id: session.id, nas: None, slice: session.slice, transfer });
             } else if !self.peers.smf.knows(session.context) {
@@ -89,6 +90,7 @@ impl Amf {
         for (context, transfer) in std::mem::take(&mut ue.parked) {
             self.deliver(ue, context, transfer).await;
         }
+        self.steer(ue);
         if ue.outdated {
             self.subscription_changed(ue).await;
         }

@@ -52,10 +52,11 @@ impl Amf {
         self.drop_sessions(ue, |session| session.id == id).await;
         let slice = if emergency { asked } else { ue.slicing.grant.serving(asked) };
         let (replaced, location) = (Some(asked).filter(|asked| *asked != slice), Some(ue.location));
+        let home = self.home_route(ue, &dnn, asked).filter(|_| !emergency);
         match self
             .peers
             .smf
-            .create(NewSession { imsi, id, dnn, slice, replaced, location, emergency, n1: transport.payload })
+            .create(NewSession { imsi, id, dnn, slice, replaced, location, emergency, home, n1: transport.payload })
             .await
         {
             Ok(context) => {

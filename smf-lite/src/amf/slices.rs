@@ -276,8 +276,8 @@ impl Amf {
         let (rejected, full) = grant.rejections(*support);
         mm::ConfigurationUpdate {
             area: Some(AreaList { plmn, tacs: grant.area.clone() }),
-            allowed: Some(grant.allowed()),
-            configured: listed(grant.configured.clone()),
+            allowed: Some(self.mapped(ue, &grant.allowed())),
+            configured: listed(self.mapped(ue, &grant.configured)),
             rejected,
             full,
             groups: listed(groups.collect()).filter(|_| support.has(SliceFeature::Groups)).map(nas::SliceGroups),

@@ -4,7 +4,7 @@ use super::{UeRef, deregistration::Notice, handover::Handover, registration::Reg
 use super::{relocation::Arrival, slices::Slicing};
 use crate::Link;
 use crate::runtime::{Shared, Timer};
-use crate::services::{AccessData, ContextId, Transfer};
+use crate::services::{AccessData, ContextId, Presence, Transfer};
 use ids5g::{Imsi, Snssai};
 use nas::aka::Secret;
 use nas::{Capabilities, Pei, SessionSet, mm, security};
@@ -104,6 +104,14 @@ pub(super) struct Ue {
     pub(super) pagings: u8,
     /// The mobile reachable timer has run out.
     pub(super) silent: bool,
+    /// It has not answered its last paging.
+    pub(super) missed_paging: bool,
+    /// What observers have been told of it.
+    pub(super) exposed: Option<Presence>,
+    /// A container of Steering of Roaming that it has yet to get.
+    pub(super) steering: Option<Vec<u8>>,
+    /// It has got one, and may acknowledge that once.
+    pub(super) steered: bool,
     /// The subscription has changed and the UE has not been told.
     pub(super) outdated: bool,
     /// The UE was deregistered while idle and has not been told.
@@ -142,6 +150,10 @@ impl Ue {
                 parked: Vec::new(),
                 pagings: 0,
                 silent: false,
+                missed_paging: false,
+                exposed: None,
+                steering: None,
+                steered: false,
                 outdated: false,
                 notice: None,
                 timers: Default::default(),

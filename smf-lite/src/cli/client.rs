@@ -15,7 +15,7 @@ pub(super) fn request(api: &config::Api, method: &str, path: &str, body: &Value,
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() { IpAddr::V4(Ipv4Addr::LOCALHOST) } else { Ipv6Addr::LOCALHOST.into() });
     }
-    let token = api.token_file.as_deref().map(shell::read_token).transpose()?;
+    let token = api.token_file.as_deref().map(|path| shell::read_token(path, "api.token_file")).transpose()?;
     let authorization = token.map_or(String::new(), |token| format!("Authorization: Bearer {token}\r\n"));
     let body = if body.is_null() { String::new() } else { body.to_string() };
     let head = format!("{method} {path} HTTP/1.0\r\nHost: {address}\r\nContent-Length: {}\r\n", body.len());

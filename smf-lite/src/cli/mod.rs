@@ -98,8 +98,7 @@ impl Run {
         let mut config = common.config()?;
         config.amf.n2 = self.n2.unwrap_or(config.amf.n2);
         config.smf.n4 = self.n4.unwrap_or(config.smf.n4);
-        config.upfs =
-            self.upf.map_or(config.upfs, |address| vec![config::Upf { address, dnns: Vec::new(), slices: Vec::new() }]);
+        config.upfs = self.upf.map_or(config.upfs, |address| vec![config::Upf::at(address)]);
         config.check()?;
         Ok(config)
     }

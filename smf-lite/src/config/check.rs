@@ -6,10 +6,10 @@ use crate::eir::Eir;
 use anyhow::{Context, Result, anyhow, ensure};
 use ipnet::IpNet;
 
-const MAX_TAC: u32 = 0xff_ffff;
+pub(super) const MAX_TAC: u32 = 0xff_ffff;
 
 /// The first item that equals an earlier one.
-fn repeated<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Option<T> {
+pub(super) fn repeated<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Option<T> {
     let mut items: Vec<T> = items.into_iter().collect();
     (0..items.len()).find(|&i| items[..i].contains(&items[i])).map(|i| items.swap_remove(i))
 }
@@ -36,20 +36,15 @@ impl Config {
         );
         ensure!(self.smf.heartbeat_seconds > 0, "`smf.heartbeat_seconds` must be at least 1");
         ensure!(self.smf.usage_period_seconds > 0, "`smf.usage_period_seconds` must be at least 1");
-        ensure!(!self.upfs.is_empty(), "there must be at least one [[upf]]");
         ensure!(
-            repeated(self.upfs.iter().map(|upf| upf.address.ip())).is_none(),
-            "two [[upf]] tables have one address"
+            (10..=10_000).contains(&self.smf.t1_ms) && self.smf.n1 <= 10,
+            "`smf.t1_ms` must be 10 to 10000, and `smf.n1` at most 10"
         );
-        for upf in &self.upfs {
-            let address = upf.address;
-            ensure!(address.is_ipv4() == self.smf.n4.is_ipv4(), "UPF {address} and `smf.n4` differ in IP version");
-            ensure!(address != self.smf.n4, "UPF {address} has the address of `smf.n4`; give the SMF another");
-            if let Some(dnn) = upf.dnns.iter().find(|dnn| self.network(dnn).is_none()) {
-                return Err(anyhow!("UPF {address}: there is no [[dnn]] named {dnn}"));
-            }
-        }
+        ensure!(self.smf.address_lifetime_seconds > 0, "`smf.address_lifetime_seconds` must be at least 1");
         self.check_networks()?;
+        self.check_upfs()?;
+        self.check_nef()?;
+        self.check_roaming()?;
         ensure!(self.flows.len() <= MAX_POLICY_FLOWS, "the policy holds at most {MAX_POLICY_FLOWS} flows");
         for (name, flow) in &self.flows {
             flow.check(name, &self.networks).map_err(anyhow::Error::msg)?;
@@ -100,7 +95,7 @@ impl Config {
         let mut pools: Vec<IpNet> = Vec::new();
         for network in &self.networks {
             self.check_network(network).with_context(|| format!("DNN {}", network.name))?;
-            for pool in network.ipv4_pool.map(IpNet::V4).into_iter().chain(network.ipv6_pool.map(IpNet::V6)) {
+            for pool in network.pools() {
                 if let Some(other) = pools.iter().find(|other| other.contains(&pool) || pool.contains(*other)) {
                     return Err(anyhow!("the pools {other} and {pool} overlap"));
                 }
@@ -132,8 +127,6 @@ impl Config {
             "`five_qi` must be a non-GBR one, such as 9"
         );
         ensure!((1..=15).contains(&network.priority), "`priority` must be 1 to 15");
-        let reached = self.upfs.iter().any(|upf| upf.dnns.is_empty() || upf.dnns.contains(&network.name));
-        ensure!(reached, "no [[upf]] lists it");
         Ok(())
     }
 }

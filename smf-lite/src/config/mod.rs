@@ -1,10 +1,13 @@
 //! The configuration file. `smf-lite.example.toml` shows every key with its default.
 
 mod check;
+mod nef;
 mod policy;
 mod read;
+mod roaming;
 mod sbi;
 mod slices;
+mod upfs;
 
 use ids5g::{Dnn, Guami, Plmn, Rates, Snssai};
 use serde::{Deserialize, Deserializer};
@@ -13,10 +16,14 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 pub(crate) use check::is_amf_name;
+pub use nef::{Af, Nef};
 pub(crate) use policy::MAX_POLICY_FLOWS;
 pub use policy::{DataNetwork, FlowPolicy};
+pub use roaming::{Admission, Partner};
 pub use sbi::{Reroute, Role, Sbi, Tls};
 pub use slices::{Nsacf, NsacfMode, Nssf, Partial, SlicePolicy, WhenDown};
+pub(crate) use upfs::MAX_STEERING_FILTERS;
+pub use upfs::{Breakout, Upf};
 
 /// The whole configuration.
 #[derive(Debug, Clone, Deserialize)]
@@ -43,7 +50,7 @@ pub struct Config {
     pub amf: Amf,
     /// Sessions.
     pub smf: Smf,
-    /// The UPFs, in order of preference.
+    /// The UPFs; among equals, the first is preferred.
     #[serde(rename = "upf")]
     pub upfs: Vec<Upf>,
     /// The data networks; the first of a slice is its default.
@@ -52,6 +59,19 @@ pub struct Config {
     /// Dedicated flows by name.
     #[serde(rename = "flow")]
     pub flows: BTreeMap<String, FlowPolicy>,
+    /// The traffic that leaves near the UE, by name.
+    #[serde(rename = "breakout")]
+    pub breakouts: BTreeMap<String, Breakout>,
+    /// The API for applications.
+    pub nef: Option<Nef>,
+    /// Those that may use it.
+    #[serde(rename = "af")]
+    pub afs: Vec<Af>,
+    /// The networks that this one roams with.
+    #[serde(rename = "partner")]
+    pub partners: Vec<Partner>,
+    /// The networks that subscribers abroad are steered to, best first.
+    pub preferred_plmns: Vec<Plmn>,
     /// The keys that reveal SUCIs.
     #[serde(rename = "suci_key")]
     pub suci_keys: Vec<SuciKey>,
@@ -137,6 +157,12 @@ pub struct Smf {
     pub n4: SocketAddr,
     /// The time between PFCP heartbeats.
     pub heartbeat_seconds: u32,
+    /// How long a UPF has to answer a request before it is sent again.
+    pub t1_ms: u32,
+    /// How often a request is sent again.
+    pub n1: u32,
+    /// How long a session of SSC mode 3 keeps its old address after its anchor has moved.
+    pub address_lifetime_seconds: u16,
     /// Where usage records are appended.
     pub usage_file: Option<PathBuf>,
     /// The time between a session's usage reports.
@@ -145,21 +171,6 @@ pub struct Smf {
     pub slices: Vec<Snssai>,
     /// The tracking areas in which it takes new sessions; empty for all.
     pub tacs: Vec<u32>,
-}
-
-/// A `[[upf]]` table.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Upf {
-    /// Its end of N4.
-    #[serde(deserialize_with = "address::<_, { pfcp::PORT }>")]
-    pub address: SocketAddr,
-    /// The data networks that it reaches; empty for all.
-    #[serde(default)]
-    pub dnns: Vec<Dnn>,
-    /// The slices that it serves; empty for all.
-    #[serde(default)]
-    pub slices: Vec<Snssai>,
 }
 
 /// A `[[suci_key]]` table.
@@ -229,9 +240,14 @@ impl Default for Config {
             nsacf: Nsacf::default(),
             amf: Amf::default(),
             smf: Smf::default(),
-            upfs: vec![Upf { address: (Ipv4Addr::LOCALHOST, pfcp::PORT).into(), dnns: Vec::new(), slices: Vec::new() }],
+            upfs: vec![Upf::at((Ipv4Addr::LOCALHOST, pfcp::PORT).into())],
             networks: vec![DataNetwork { ipv4_pool: pool, ..DataNetwork::named("internet".parse().expect(VALID)) }],
             flows: BTreeMap::new(),
+            breakouts: BTreeMap::new(),
+            nef: None,
+            afs: Vec::new(),
+            partners: Vec::new(),
+            preferred_plmns: Vec::new(),
             suci_keys: Vec::new(),
             eir: Eir::default(),
             api: Api::default(),
@@ -269,6 +285,9 @@ impl Default for Smf {
         Self {
             n4,
             heartbeat_seconds: 5,
+            t1_ms: 3000,
+            n1: 3,
+            address_lifetime_seconds: 60,
             usage_file: None,
             usage_period_seconds: 600,
             slices: Vec::new(),

@@ -74,6 +74,10 @@ pub(super) fn number<T: TryFrom<u16> + Default, const N: u16>() -> T {
     N.try_into().unwrap_or_default()
 }
 
+pub(super) fn is_plain_name(name: &str) -> bool {
+    (1..=64).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
+}
+
 fn default_ambr() -> Rates {
     DEFAULT_AMBR
 }
@@ -114,9 +118,7 @@ impl FlowPolicy {
     }
 
     pub(crate) fn check(&self, name: &str, networks: &[DataNetwork]) -> Result<(), String> {
-        let plain =
-            (1..=64).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
-        let fault = if !plain || name == "default" {
+        let fault = if !is_plain_name(name) || name == "default" {
             "its name must be up to 64 letters, digits, - and _, and not `default`".into()
         } else if let Some(dnn) = self.dnn.as_ref().filter(|dnn| networks.iter().all(|network| network.name != **dnn)) {
             format!("there is no DNN {dnn}")

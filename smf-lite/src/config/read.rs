@@ -12,6 +12,8 @@ impl Config {
         let mut config = Self::parse(&text::decode(&octets)).with_context(|| path.display().to_string())?;
         let files = config.suci_keys.iter_mut().map(|key| &mut key.file).chain([&mut config.database]);
         let tls = config.sbi.iter_mut().flat_map(|sbi| &mut sbi.tls);
+        let tls = tls.chain(config.nef.iter_mut().flat_map(|nef| &mut nef.tls));
+        let files = files.chain(config.afs.iter_mut().map(|af| &mut af.token_file));
         let files = files.chain(tls.flat_map(|tls| [&mut tls.certificate, &mut tls.key, &mut tls.ca]));
         for file in files.chain(&mut config.smf.usage_file).chain(&mut config.api.token_file) {
             *file = path.parent().unwrap_or(path).join(&file);

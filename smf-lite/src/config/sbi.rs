@@ -109,6 +109,8 @@ impl Config {
         ensure!(!self.roles.is_empty(), "`roles` needs at least one function");
         let mut uris: Vec<_> = self.slice_policies.values().flat_map(|policy| &policy.nrf).collect();
         uris.extend(&self.nsacf.primary);
+        ensure!(self.sbi.is_some() || self.partners.is_empty(), "roaming needs an [sbi] table");
+        uris.extend(self.partners.iter().flat_map(|partner| partner.nrf.iter().chain(&partner.nssf)));
         let Some(sbi) = &self.sbi else {
             let whole = Role::ALL[1..].iter().all(|role| self.has(*role));
             ensure!(whole && uris.is_empty(), "a core of several processes needs an [sbi] table");

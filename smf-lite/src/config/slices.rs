@@ -2,7 +2,7 @@
 
 use super::Config;
 use anyhow::{Context, Result, ensure};
-use ids5g::Snssai;
+use ids5g::{Plmn, Snssai};
 use serde::{Deserialize, Deserializer, de::Error};
 use std::time::UNIX_EPOCH;
 
@@ -20,8 +20,10 @@ pub struct SlicePolicy {
     pub nsi: Option<String>,
     /// The NRF in which its SMFs are found.
     pub nrf: Option<String>,
-    /// The slice of a visitor's home network that the NSSF maps to it.
+    /// The slice of a visitor's home network that it stands for, unless the partner's table names another.
     pub home: Option<Snssai>,
+    /// The networks abroad that offer it, best first.
+    pub preferred_plmns: Vec<Plmn>,
     /// Its NSSRG values: slices that a UE has at the same time must share one.
     pub groups: Vec<u8>,
     /// Its Network Slice AS Group.
@@ -114,6 +116,7 @@ static DEFAULT: SlicePolicy = SlicePolicy {
     nsi: None,
     nrf: None,
     home: None,
+    preferred_plmns: Vec::new(),
     groups: Vec::new(),
     nsag: None,
     replaced_by: None,

@@ -29,14 +29,33 @@ fn words(sessions: bool) -> Words {
     Words { resource, list, exceeded, quota_type, maximum }
 }
 
-/// An NSACF in another process: the one at this root, or else the one that the NRF names.
-pub(crate) struct RemoteNsacf(pub(crate) Rc<Bus>, pub(crate) Option<String>);
+/// An NSACF in another process.
+pub(crate) struct RemoteNsacf(pub(crate) Rc<Bus>, pub(crate) Whose);
+
+/// Which NSACF is meant.
+pub(crate) enum Whose {
+    /// The one of this area.
+    Ours,
+    At(String),
+    /// The central or primary one of each subscriber's home network.
+    Home,
+}
 
 impl RemoteNsacf {
-    async fn post(&self, resource: &str, body: Value) -> Result<Response, Problem> {
+    async fn post(&self, resource: &str, imsi: Option<ids5g::Imsi>, body: Value) -> Result<Response, Problem> {
+        let path = format!("{PATH}/{resource}");
         match &self.1 {
-            Some(root) => self.0.call(Request::post(format!("{root}{PATH}/{resource}"), body)).await,
-            None => self.0.ask(Role::Nsacf, Request::post(format!("{PATH}/{resource}"), body)).await,
+            Whose::Ours => self.0.ask(Role::Nsacf, Request::post(path, body)).await,
+            Whose::At(root) => self.0.call(Request::post(format!("{root}{path}"), body)).await,
+            Whose::Home => {
+                self.0
+                    .ask_in(
+                        imsi.and_then(|imsi| self.0.config.home_of(imsi)).map(|home| home.plmn),
+                        Role::Nsacf,
+                        Request::post(path, body),
+                    )
+                    .await
+            }
         }
     }
 }
@@ -68,7 +87,7 @@ impl Primary for RemoteNsacf {
                 threshold_percent: member::<Option<_>>(&body.json, "/ueAdmissionThreshold")?.unwrap_or(100),
             })
         };
-        self.post("roaming-quotas/query", body).await.and_then(read).map_err(|problem| problem.to_string())
+        self.post("roaming-quotas/query", None, body).await.and_then(read).map_err(|problem| problem.to_string())
     }
 
     async fn delegate(&self, consumer: &Consumer, ticket: Ticket, count: Count) -> Result<bool, String> {
@@ -76,11 +95,12 @@ impl Primary for RemoteNsacf {
         let operation = json!({
             "updateFlag": if count == Count::Decrease { "DECREASE" } else { "INCREASE" },
             "snssai": ticket.slice.put(),
+            "servingPlmnId": matches!(self.1, Whose::Home).then(|| self.0.config.plmn.put()),
             "ueRegInd": (session.is_none() && count == Count::Increase { known: true }).then_some(true),
         });
         let info = json!({ "supi": ticket.imsi.put(), "anType": ACCESS, "pduSessionId": session, "acuOperationList": [operation] });
         let body = json!({ words.list: [info], "nfId": consumer.id, "recoveryTime": consumer.started.map(Date).put() });
-        match self.post(words.resource, body).await {
+        match self.post(words.resource, Some(ticket.imsi), body).await {
             Ok(response) => Ok(count == Count::Decrease || response.body.json["acuFailureList"].is_null()),
             Err(problem) if problem.status == 403 => Ok(false),
             Err(problem) => Err(problem.to_string()),

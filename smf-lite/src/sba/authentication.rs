@@ -2,7 +2,7 @@
 
 use super::Bus;
 use super::wire::{Uri, Wire, hex, member, no_route, segment, wire};
-use crate::config::Role;
+use crate::config::{Config, Role};
 use crate::services::{Authentication, AuthenticationData, Challenge, Claim, Refusal, Resync};
 use async_trait::async_trait;
 use ids5g::{Imsi, Plmn};
@@ -92,12 +92,14 @@ fn claim_text(claim: &Claim) -> Result<String, Refusal> {
     String::get(&claim.put()).ok_or_else(|| SuciError::Invalid("it does not hold an IMSI".into()).into())
 }
 
-/// What both operations are asked with, if it is for the network that is served.
+/// What both operations are asked with, if it is for this network or a partner.
 fn read_request(bus: &Bus, body: &Value) -> Result<(Plmn, Option<Resync>), Problem> {
-    if member::<String>(body, "/servingNetworkName")? != bus.config.plmn.serving_network_name() {
-        return Err(Problem::new(403, "SERVING_NETWORK_NOT_AUTHORIZED", "the serving network is not this `plmn`"));
-    }
-    Ok((bus.config.plmn, member(body, "/resynchronizationInfo")?))
+    let (name, partners) =
+        (member::<String>(body, "/servingNetworkName")?, bus.config.partners.iter().map(|of| of.plmn));
+    let serving = std::iter::once(bus.config.plmn).chain(partners).find(|plmn| plmn.serving_network_name() == name);
+    let unknown =
+        || Problem::new(403, "SERVING_NETWORK_NOT_AUTHORIZED", "the serving network is not `plmn` or a partner");
+    Ok((serving.ok_or_else(unknown)?, member(body, "/resynchronizationInfo")?))
 }
 
 #[async_trait(?Send)]
@@ -135,10 +137,29 @@ pub(super) async fn answer_udm(
 
 /// An AUSF in another process.
 pub(crate) struct RemoteAusf {
-    bus: Rc<Bus>,
-    /// Where each open challenge is confirmed. The AMF's bound on connections bounds them.
-    open: Rc<RefCell<HashMap<u64, (String, crate::runtime::Timer)>>>,
+    pub(super) bus: Rc<Bus>,
+    /// The AMF's bound on connections bounds them.
+    open: Rc<RefCell<HashMap<u64, Open>>>,
     serial: Cell<u64>,
+}
+
+/// A challenge that awaits its answer.
+struct Open {
+    /// Where it is confirmed, and in which other network that is.
+    uri: String,
+    home: Option<Plmn>,
+    _expiry: crate::runtime::Timer,
+}
+
+impl Claim {
+    /// The home network of a visitor.
+    pub(super) fn home(&self, config: &Config) -> Option<Plmn> {
+        match self {
+            Self::Suci(suci) => config.partner(suci.home()?),
+            Self::Imsi(imsi) => config.home_of(*imsi),
+        }
+        .map(|partner| partner.plmn)
+    }
 }
 
 impl RemoteAusf {
@@ -152,27 +173,32 @@ impl Authentication for RemoteAusf {
     async fn challenge(&self, claim: &Claim, serving: Plmn, resync: Option<Resync>) -> Result<Challenge, Refusal> {
         let name = serving.serving_network_name();
         let body = json!({ "supiOrSuci": claim_text(claim)?, "servingNetworkName": name, "resynchronizationInfo": resync.put() });
-        let answer = self.bus.ask(Role::Ausf, Request::post(AUTHENTICATIONS, body)).await?.body.json;
+        let home = claim.home(&self.bus.config);
+        let answer = self.bus.ask_in(home, Role::Ausf, Request::post(AUTHENTICATIONS, body)).await?.body.json;
         let part = |name| member::<Secret<16>>(&answer, &format!("/5gAuthData/{name}"));
         let (rand, autn, expected_hash) = (part("rand")?.0, part("autn")?.0, part("hxresStar")?);
         let Uri(uri) = member(&answer, "/_links/5g-aka/href")?;
         let (id, table) = (self.serial.replace(self.serial.get() + 1), Rc::downgrade(&self.open));
-        let expiry =
+        let _expiry =
             self.bus.runtime.after(LIFETIME, move || drop(table.upgrade().map(|open| open.borrow_mut().remove(&id))));
-        self.open.borrow_mut().insert(id, (uri, expiry));
+        self.open.borrow_mut().insert(id, Open { uri, home, _expiry });
         Ok(Challenge { id, rand, autn, expected_hash, hint: None })
     }
 
     async fn confirm(&self, id: u64, response: Option<[u8; 16]>) -> Result<(Imsi, Secret<32>), Refusal> {
         let open = self.open.borrow_mut().remove(&id);
-        let (uri, _) = open.ok_or_else(|| Refusal::Unavailable("the challenge has expired".into()))?;
+        let Open { uri, home, .. } = open.ok_or_else(|| Refusal::Unavailable("the challenge has expired".into()))?;
         // Here null is a value: the UE has not given the right answer.
         let body = Body { json: json!({ "resStar": response.map(Secret).put() }), parts: Vec::new() };
         let answer = self.bus.call(Request::new(Method::PUT, uri, body)).await?.body.json;
         if answer["authResult"] != "AUTHENTICATION_SUCCESS" || response.is_none() {
             return Err(Refusal::WrongKey(Imsi::get(&answer["supi"]).into()));
         }
-        Ok((member(&answer, "/supi")?, member(&answer, "/kseaf")?))
+        let imsi = member(&answer, "/supi")?;
+        if Claim::Imsi(imsi).home(&self.bus.config) != home {
+            return Err(Refusal::Unavailable(format!("an AUSF vouches for {imsi}, which belongs to another network")));
+        }
+        Ok((imsi, member(&answer, "/kseaf")?))
     }
 }
 

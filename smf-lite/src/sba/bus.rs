@@ -1,12 +1,13 @@
 //! Calls to other functions: finding them through the NRF, deadlines, and the short cut to this process's own.
 
 use super::Server;
-use super::wire::{NfId, Wire, list};
+use super::wire::{NfId, Wire, list, query};
 use crate::Output;
 use crate::config::{self, Config, Role};
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, Shared};
 use futures_channel::oneshot;
 use futures_util::future::{Either, select};
+use ids5g::{Imsi, Plmn};
 use sbi::{Problem, Request, Response};
 use serde_json::Value;
 use std::cell::{Cell, OnceCell, RefCell};
@@ -21,16 +22,21 @@ const MAX_FOUND: usize = 64;
 /// The cause of a [`Problem`] that stands for no answer at all.
 pub(super) const UNREACHABLE: &str = "TARGET_NF_NOT_REACHABLE";
 
+pub(super) const TARGET_PLMNS: &str = "target-plmn-list";
+pub(super) const REQUESTER_PLMNS: &str = "requester-plmn-list";
+/// The most notifications that wait for one receiver.
+const MAX_WAITING: usize = 1024;
+
 /// The services of each function; the first is the one that it is found by.
 pub(super) fn services(role: Role) -> &'static [(&'static str, &'static str)] {
     match role {
         Role::Nrf => &[("nnrf-nfm", "1.3.0"), ("nnrf-disc", "1.3.0")],
         Role::Udm => &[("nudm-sdm", "2.3.0"), ("nudm-ueau", "1.3.0"), ("nudm-uecm", "1.3.0")],
-        Role::Ausf => &[("nausf-auth", "1.3.0")],
+        Role::Ausf => &[("nausf-auth", "1.3.0"), ("nausf-sorprotection", "1.3.0")],
         Role::Nssf => &[("nnssf-nsselection", "2.3.0"), ("nnssf-nssaiavailability", "1.3.0")],
         Role::Nsacf => &[("nnsacf-nsac", "1.1.0")],
-        Role::Smf => &[("nsmf-pdusession", "1.3.0")],
-        Role::Amf => &[("namf-comm", "1.3.0")],
+        Role::Smf => &[("nsmf-pdusession", "1.3.0"), ("nsmf-event-exposure", "1.3.0")],
+        Role::Amf => &[("namf-comm", "1.3.0"), ("namf-evts", "1.3.0")],
     }
 }
 
@@ -87,6 +93,11 @@ impl Bus {
         Duration::from_millis(self.settings.timeout_ms.into())
     }
 
+    /// How long an SMF may wait for one UPF, if it is configured as this process's is.
+    pub(super) fn upf_patience(&self) -> Duration {
+        Duration::from_millis(self.config.smf.t1_ms.into()) * (self.config.smf.n1 + 1)
+    }
+
     pub(super) fn nrf(&self) -> Option<&str> {
         self.settings.nrf.as_deref().or(self.config.has(Role::Nrf).then_some(&self.root))
     }
@@ -141,7 +152,8 @@ impl Bus {
     ) -> Result<Vec<Found>, Problem> {
         let configured = |problem| {
             let found = |root: &String| vec![Found { id: String::new(), root: root.clone(), profile: Rc::default() }];
-            self.settings.peers.get(&role).map(found).ok_or(problem)
+            let is_ours = filter.iter().all(|(name, _)| *name != TARGET_PLMNS);
+            self.settings.peers.get(&role).filter(|_| is_ours).map(found).ok_or(problem)
         };
         let missing = || Problem::new(504, UNREACHABLE, format!("no {role} that fits is registered or in `sbi.peers`"));
         let Some(nrf) = nrf.or(self.nrf()) else { return configured(missing()) };
@@ -153,7 +165,9 @@ impl Bus {
         if let Some((found, _)) = earlier.as_ref().filter(|(_, until)| self.runtime.now() < *until) {
             return Ok(found.clone());
         }
-        let outcome = self.call(request).await.and_then(|response| {
+        // The NRF may have to ask another.
+        let patience = self.timeout() * if filter.iter().any(|(name, _)| *name == TARGET_PLMNS) { 2 } else { 1 };
+        let outcome = self.exchange(request, patience).await.and_then(Response::success).and_then(|response| {
             let profiles = list::<Value>(&response.body.json, "/nfInstances")?.into_iter();
             let found = profiles.filter_map(|profile| Found::from_profile(role, profile)).take(MAX_FOUND);
             Ok((found.collect::<Vec<_>>(), response.body.json["validityPeriod"].as_u64().unwrap_or(0).min(3600)))
@@ -183,6 +197,42 @@ impl Bus {
             Some(root) if role == Role::Nsacf => Ok(root.clone()),
             _ => Ok(self.discover(role, &[], None).await?.swap_remove(0).root),
         }
+    }
+
+    /// The conditions that take a search to another network.
+    pub(super) fn abroad(&self, plmn: Plmn) -> [(&'static str, String); 2] {
+        [(TARGET_PLMNS, query(vec![plmn].put())), (REQUESTER_PLMNS, query(vec![self.config.plmn].put()))]
+    }
+
+    /// Like [`Bus::ask`], in another network if `home` names one.
+    pub(super) async fn ask_in(&self, home: Option<Plmn>, role: Role, request: Request) -> Result<Response, Problem> {
+        let Some(home) = home else { return self.ask(role, request).await };
+        let root = self.discover(role, &self.abroad(home), None).await?.swap_remove(0).root;
+        self.call(Request { uri: root + &request.uri, ..request }).await
+    }
+
+    /// Like [`Bus::ask`], in a subscriber's home network.
+    pub(super) async fn ask_home(&self, imsi: Imsi, role: Role, request: Request) -> Result<Response, Problem> {
+        self.ask_in(self.config.home_of(imsi).map(|home| home.plmn), role, request).await
+    }
+
+    /// Sends a request once those before it in `queue` are through, and gives `failed` its problem if it has one.
+    pub(super) fn notify(
+        self: &Rc<Self>,
+        queue: &Rc<Shared<()>>,
+        request: Request,
+        failed: impl AsyncFnOnce(Problem) + 'static,
+    ) {
+        if Rc::strong_count(queue) > MAX_WAITING {
+            return self.runtime.metrics.discarded("sbi", "backlog");
+        }
+        let (bus, queue) = (self.clone(), queue.clone());
+        self.runtime.spawn(async move {
+            let _turn = queue.lock().await;
+            if let Err(problem) = bus.call(request).await {
+                failed(problem).await;
+            }
+        });
     }
 
     /// Calls a function with a request whose URI is a path.

@@ -96,7 +96,7 @@ impl AmfPeers for OtherAmfs {
             "guami": bus.config.guami().put(),
             "ratType": "NR",
         });
-        if let Err(problem) = bus.ask(Role::Udm, Request::new(Method::PUT, path, registration)).await {
+        if let Err(problem) = bus.ask_home(imsi, Role::Udm, Request::new(Method::PUT, path, registration)).await {
             tracing::warn!("the UDM is not told that UE {imsi} is here: {problem}");
         }
     }

@@ -1,9 +1,10 @@
 //! The NRF: Nnrf_NFManagement and Nnrf_NFDiscovery (TS 29.510).
 
 use super::Bus;
-use super::wire::{NfId, Tac, Wire, member, no_route, number, parameter, segment, table_full};
+use super::bus::{REQUESTER_PLMNS, TARGET_PLMNS};
+use super::wire::{NfId, Tac, Uri, Wire, member, no_route, number, parameter, segment, table_full};
 use crate::runtime::Timer;
-use ids5g::{Guami, Snssai, Tai};
+use ids5g::{Guami, Plmn, Snssai, Tai};
 use sbi::{Body, Method, Problem, Request, Response};
 use serde_json::{Value, json};
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
@@ -30,6 +31,7 @@ fn covers(list: &Value, fits: impl FnMut(&Value) -> bool) -> bool {
 /// The conditions of a search.
 struct Search {
     kind: String,
+    plmns: Option<Vec<Plmn>>,
     instance: Option<NfId>,
     slices: Option<Vec<Snssai>>,
     dnn: Option<String>,
@@ -44,6 +46,7 @@ impl Search {
         parameter::<String>(request, "requester-nf-type")?;
         Ok(Self {
             kind: parameter(request, "target-nf-type")?,
+            plmns: parameter(request, TARGET_PLMNS)?,
             instance: parameter(request, "target-nf-instance-id")?,
             slices: parameter(request, "snssais")?,
             dnn: parameter(request, "dnn")?,
@@ -77,6 +80,9 @@ impl Search {
         };
         profile["nfType"] == self.kind
             && profile["nfStatus"] == "REGISTERED"
+            && self.plmns.as_ref().is_none_or(|wanted| {
+                covers(&profile["plmnList"], |of| Plmn::get(of).is_some_and(|of| wanted.contains(&of)))
+            })
             && self.instance.as_ref().is_none_or(|wanted| wanted.0 == id)
             && covers(&profile["sNssais"], is_wanted)
             && covers(&info["sNssaiSmfInfoList"], |item| is_wanted(&item["sNssai"]) && has_dnn(item))
@@ -92,7 +98,41 @@ impl Nrf {
         Self { bus, profiles: Rc::default() }
     }
 
-    pub(super) fn answer(&self, request: &Request) -> Result<Response, Problem> {
+    /// The NRF that answers a search in this one's place: a partner's (TS 23.502 4.17.5), or a slice's for a partner.
+    fn delegate(&self, request: &Request) -> Result<Option<String>, Problem> {
+        let config = &self.bus.config;
+        let foreign = |name| {
+            let plmns = parameter::<Option<Vec<Plmn>>>(request, name)?.unwrap_or_default();
+            Ok::<_, Problem>(plmns.first().copied().filter(|_| !plmns.contains(&config.plmn)))
+        };
+        let unknown =
+            |plmn| Problem::new(403, "PLMN_NOT_ALLOWED", format!("{} does not roam with {plmn} that way", config.plmn));
+        let nrf = match (foreign(TARGET_PLMNS)?, foreign(REQUESTER_PLMNS)?) {
+            (None, None) => None,
+            (Some(target), None) => {
+                let known =
+                    config.partner(target).and_then(|partner| partner.nrf.clone()).ok_or_else(|| unknown(target))?;
+                parameter::<Option<Uri>>(request, "hnrf-uri")?.and_then(|uri| sbi::api_root(&uri.0)).or(Some(known))
+            }
+            (None, Some(requester)) if config.partner(requester).is_some() => {
+                let slices = parameter::<Option<Vec<Snssai>>>(request, "snssais")?.unwrap_or_default();
+                slices.first().and_then(|slice| config.slice(*slice).nrf.clone())
+            }
+            (_, Some(requester)) => return Err(unknown(requester)),
+        };
+        Ok(nrf.filter(|root| *root != self.bus.root))
+    }
+
+    pub(super) async fn answer(&self, request: &Request) -> Result<Response, Problem> {
+        if request.method == Method::GET
+            && request.segments() == ["nnrf-disc", "v1", "nf-instances"]
+            && let Some(root) = self.delegate(request)?
+        {
+            return self
+                .bus
+                .exchange(Request { uri: root + &request.uri, ..request.clone() }, self.bus.timeout())
+                .await;
+        }
         let unknown = || Problem::new(404, "RESOURCE_NOT_FOUND", "no such NF instance is registered");
         let profile = |id: &str| self.profiles.borrow().get(id).map(|(profile, _)| profile.clone()).ok_or_else(unknown);
         match (&request.method, &request.segments()[..]) {

@@ -4,9 +4,9 @@ use super::wire::{ACCESS, NfId, Uri, Wire, column, list, member, parameter, quer
 use super::{Bus, Server};
 use crate::config::{Role, WhenDown};
 use crate::nssf::Nssf;
-use crate::services::{AmfChoice, Selection, SliceQuery, SliceSelection, Subscribed};
+use crate::services::{AmfChoice, HomeRoute, Selection, SliceQuery, SliceSelection, Subscribed};
 use async_trait::async_trait;
-use ids5g::{Plmn, Snssai, Tai};
+use ids5g::{Dnn, Plmn, Snssai, Tai};
 use nas::RejectedSlice;
 use sbi::{Problem, Request, Response};
 use serde_json::{Value, json};
@@ -15,6 +15,7 @@ use std::rc::Rc;
 const PATH: &str = "/nnssf-nsselection/v2/network-slice-information";
 const FOR_REGISTRATION: &str = "slice-info-request-for-registration";
 const FOR_UPDATE: &str = "slice-info-request-for-ue-cu";
+const HOME_ROUTED: &str = "HOME_ROUTED_ROAMING";
 const FOR_SESSION: &str = "slice-info-request-for-pdu-session";
 
 wire! {
@@ -56,22 +57,52 @@ fn read_selection(answer: &Value) -> Result<Selection, Problem> {
 }
 
 impl Bus {
-    async fn ask_nssf(&self, purpose: &str, info: Value, tac: u32) -> Result<Response, Problem> {
-        let parameters = [
+    async fn ask_nssf(&self, purpose: &str, info: Value, tac: u32, home: Option<Plmn>) -> Result<Response, Problem> {
+        let mut parameters = vec![
             ("nf-type", Role::Amf.to_string()),
             ("nf-id", self.config.instance_id(Role::Amf)),
             (purpose, query(info)),
             ("tai", query(Tai { plmn: self.config.plmn, tac }.put())),
         ];
+        parameters.extend(home.map(|home| ("home-plmn-id", query(home.put()))));
         self.ask(Role::Nssf, Request::get(PATH, &parameters)).await
     }
 
     /// The NRF that knows the SMFs of a slice. Without the NSSF's answer, the configuration says.
     pub(super) async fn nrf_of(&self, slice: Snssai, tac: u32) -> Option<String> {
         let info = json!({ "sNssai": slice.put(), "roamingIndication": "NON_ROAMING" });
-        let answer = self.ask_nssf(FOR_SESSION, info, tac).await;
+        let answer = self.ask_nssf(FOR_SESSION, info, tac, None).await;
         let told = answer.and_then(|response| member::<Uri>(&response.body.json, "/nsiInformation/nrfId"));
         told.ok().and_then(|uri| sbi::api_root(&uri.0)).or(self.config.slice(slice).nrf.clone())
+    }
+
+    /// The H-SMF of a session in `slice` (TS 23.502 4.3.2.2.3.3). The two NSSFs name the NRF that knows it, if the
+    /// home network has one for partners and it answers. Otherwise the NRFs find that out between them.
+    pub(super) async fn home_smf(
+        &self,
+        home: &HomeRoute,
+        slice: Snssai,
+        dnn: &Dnn,
+        tac: u32,
+    ) -> Result<String, Problem> {
+        let mut filter =
+            [&self.abroad(home.plmn)[..], &[("snssais", query(vec![home.slice].put())), ("dnn", dnn.to_string())]]
+                .concat();
+        if self.config.partner(home.plmn).is_some_and(|partner| partner.nssf.is_some()) {
+            let info =
+                json!({ "sNssai": slice.put(), "roamingIndication": HOME_ROUTED, "homeSnssai": home.slice.put() });
+            match self.ask_nssf(FOR_SESSION, info, tac, Some(home.plmn)).await {
+                Ok(Response { body, .. }) => {
+                    filter.push(("hnrf-uri", member::<Uri>(&body.json, "/nsiInformation/nrfId")?.0));
+                    filter.extend(
+                        member::<Option<String>>(&body.json, "/nsiInformation/nsiId")?.map(|id| ("nsi-list", id)),
+                    );
+                }
+                Err(problem) if problem.status == 403 => return Err(problem),
+                Err(_) => self.runtime.metrics.completed("nssf_fallback"),
+            }
+        }
+        Ok(self.discover(Role::Smf, &filter, None).await?.swap_remove(0).root)
     }
 
     /// The parameters that find the AMFs of a set.
@@ -94,7 +125,7 @@ impl SliceSelection for RemoteNssf {
             "nsagSupported": query.knows_nsags,
         });
         let answer =
-            self.0.ask_nssf(if query.for_update { FOR_UPDATE } else { FOR_REGISTRATION }, info, query.tac).await;
+            self.0.ask_nssf(if query.for_update { FOR_UPDATE } else { FOR_REGISTRATION }, info, query.tac, None).await;
         match answer.and_then(|response| read_selection(&response.body.json)) {
             Ok(selection) => Ok(selection),
             Err(problem) if problem.status == 403 => Ok(Selection::default()),
@@ -117,15 +148,33 @@ impl Server {
         policy.nrf.as_deref().or(self.bus.nrf()).map_or(Value::Null, information)
     }
 
+    /// Asks the home network's NSSF about its slice, and passes the answer on.
+    async fn select_at_home(&self, home: Plmn, info: &Value) -> Result<Response, Problem> {
+        let config = &self.bus.config;
+        let unknown = || Problem::new(403, "SNSSAI_NOT_SUPPORTED", format!("no NSSF of {home} is known"));
+        let root = config.partner(home).and_then(|partner| partner.nssf.as_ref()).ok_or_else(unknown)?;
+        let info = json!({ "sNssai": member::<Snssai>(info, "/homeSnssai")?.put(), "roamingIndication": HOME_ROUTED });
+        let parameters = [
+            ("nf-type", Role::Nssf.to_string()),
+            ("nf-id", config.instance_id(Role::Nssf)),
+            (FOR_SESSION, query(info)),
+        ];
+        self.bus.call(Request::get(&format!("{root}{PATH}"), &parameters)).await
+    }
+
     pub(super) async fn select_slices(&self, request: &Request) -> Result<Response, Problem> {
         let config = &self.bus.config;
         parameter::<String>(request, "nf-type")?;
         parameter::<NfId>(request, "nf-id")?;
         let tai: Option<Tai> = parameter(request, "tai")?;
+        let home = parameter::<Option<Plmn>>(request, "home-plmn-id")?.filter(|home| *home != config.plmn);
         if let Some(info) = parameter::<Option<Value>>(request, FOR_SESSION)? {
             let slice = member(&info, "/sNssai")?;
             if !config.slices.contains(&slice) || !self.nssf.catalog.is_valid(slice) {
                 return Err(Problem::new(403, "SNSSAI_NOT_SUPPORTED", format!("there is no slice {slice}")));
+            }
+            if let Some(home) = home.filter(|_| info["roamingIndication"] == HOME_ROUTED) {
+                return self.select_at_home(home, &info).await;
             }
             return Ok(Response::new(200, json!({ "nsiInformation": self.instance_of(slice) })));
         }
@@ -133,15 +182,12 @@ impl Server {
         let info: Value = parameter::<Option<_>>(request, if for_update { FOR_UPDATE } else { FOR_REGISTRATION })?
             .ok_or_else(|| Problem::invalid("MANDATORY_QUERY_PARAM_MISSING", FOR_REGISTRATION))?;
         // A visitor's subscription names the slices of its home network.
-        let visitor = parameter::<Option<Plmn>>(request, "home-plmn-id")?.is_some_and(|home| home != config.plmn);
-        let home_of = |slice: Snssai| config.slice(slice).home.filter(|_| visitor);
-        let serving = |home| config.slices.iter().copied().find(|slice| home_of(*slice) == Some(home));
-        let mut subscribed: Vec<Subscribed> = list(&info, "/subscribedNssai")?;
-        subscribed.truncate(16);
-        // Only a standard S-NSSAI means the same in every network.
-        subscribed
-            .retain(|of| !visitor || serving(of.slice).is_some() || of.slice.sd().is_none() && of.slice.sst() < 128);
-        subscribed.iter_mut().for_each(|of| of.slice = serving(of.slice).unwrap_or(of.slice));
+        let home_of = |slice: Snssai| config.home_slice(home?, slice);
+        let serving = |of: Subscribed| {
+            Some(Subscribed { slice: home.map_or(Some(of.slice), |home| config.serving_slice(home, of.slice))?, ..of })
+        };
+        let subscribed =
+            list::<Subscribed>(&info, "/subscribedNssai")?.into_iter().take(16).filter_map(serving).collect();
         let selection = self.nssf.choose(&SliceQuery {
             for_update,
             tac: tai.map_or(0, |tai| tai.tac),

@@ -12,10 +12,7 @@ use nas::sm;
 use sbi::{Body, Problem, Request, Response};
 use serde_json::{Value, json};
 use std::cell::{Cell, RefCell};
-use std::{collections::HashMap, rc::Rc, rc::Weak, time::Duration};
-
-/// How long an SMF may wait for a UPF before it answers.
-const UPF_PATIENCE: Duration = Duration::from_secs(12);
+use std::{collections::HashMap, rc::Rc, rc::Weak};
 
 /// A session with an SMF in another process. The AMF's bound on UEs bounds them.
 struct Remote {
@@ -77,14 +74,16 @@ impl Smfs {
     }
 
     async fn post(&self, uri: String, body: Body) -> Result<Response, Problem> {
-        self.bus.exchange(Request::post(uri, body), self.bus.timeout() + UPF_PATIENCE).await?.success()
+        self.bus.exchange(Request::post(uri, body), self.bus.timeout() + 2 * self.bus.upf_patience()).await?.success()
     }
 
     async fn create_remote(&self, new: &NewSession) -> Result<Result<ContextId, Vec<u8>>, Problem> {
         let NewSession { imsi, id, ref dnn, slice, .. } = *new;
         let tai = new.location.map(|at| at.tai);
         let nrf = self.bus.nrf_of(slice, tai.map_or(0, |tai| tai.tac)).await;
-        let filter = [("snssais", query(vec![slice].put())), ("dnn", dnn.to_string()), ("tai", query(tai.put()))];
+        let mut filter = vec![("snssais", query(vec![slice].put())), ("tai", query(tai.put()))];
+        // A V-SMF need not know the DNN.
+        filter.extend(new.home.is_none().then(|| ("dnn", dnn.to_string())));
         let smf = self.bus.discover(Role::Smf, &filter, nrf.as_deref()).await?.swap_remove(0);
         let ((context, mut json), mut parts) =
             (self.add(Remote { uri: String::new(), imsi, id, dnn: dnn.clone() }), Vec::new());
@@ -94,6 +93,8 @@ impl Smfs {
             ("dnn", dnn.put()),
             ("sNssai", new.replaced.unwrap_or(slice).put()),
             ("altSnssai", new.replaced.map(|_| slice).put()),
+            ("hplmnSnssai", new.home.as_ref().map(|home| home.slice).put()),
+            ("hSmfUri", new.home.as_ref().map(|home| format!("{}/nsmf-pdusession/v1", home.smf)).put()),
             ("requestType", if new.emergency { "INITIAL_EMERGENCY_REQUEST" } else { "INITIAL_REQUEST" }.into()),
             ("anType", ACCESS.into()),
             ("ueLocation", new.location.put()),
@@ -118,6 +119,13 @@ impl Smfs {
             _ => drop(self.remove(context)),
         }
         outcome.map(|created| created.map(|_| context))
+    }
+
+    /// The message for a UE whose session no SMF takes.
+    fn reject(&self, new: &NewSession, cause: sm::Cause, why: String) -> Vec<u8> {
+        self.bus.runtime.metrics.rejected("session_establishment", "no_smf", format_args!("UE {}", new.imsi), why);
+        let header = sm::Header::decode(&new.n1).unwrap_or(sm::Header { session: new.id, transaction: 0 });
+        sm::Message::from(sm::EstablishmentReject::new(cause)).encode(header).unwrap_or_default()
     }
 
     pub(super) async fn describe(&self, context: ContextId) -> Option<(String, Dnn)> {
@@ -166,8 +174,19 @@ impl Smfs {
 
 #[async_trait(?Send)]
 impl SessionManagement for Smfs {
-    async fn create(&self, new: NewSession) -> Result<ContextId, Vec<u8>> {
+    async fn create(&self, mut new: NewSession) -> Result<ContextId, Vec<u8>> {
         let config = &self.bus.config;
+        if let Some(home) = &mut new.home {
+            let tac = new.location.map_or(0, |at| at.tai.tac);
+            match self.bus.home_smf(home, new.slice, &new.dnn, tac).await {
+                Ok(smf) => home.smf = smf,
+                Err(problem) => {
+                    let why =
+                        format!("{} has no SMF for DNN {} in its slice {}: {problem}", home.plmn, new.dnn, home.slice);
+                    return Err(self.reject(&new, sm::Cause::NETWORK_FAILURE, why));
+                }
+            }
+        }
         let in_area =
             config.smf.tacs.is_empty() || new.location.is_some_and(|at| config.smf.tacs.contains(&at.tai.tac));
         if config.has(Role::Smf) && config.smf_serves(new.slice) && in_area {
@@ -175,14 +194,13 @@ impl SessionManagement for Smfs {
         }
         self.create_remote(&new).await.unwrap_or_else(|problem| {
             let why = format!("no SMF for DNN {} in slice {}: {problem}", new.dnn, new.slice);
-            self.bus.runtime.metrics.rejected("session_establishment", "no_smf", format_args!("UE {}", new.imsi), why);
-            let header = sm::Header::decode(&new.n1).unwrap_or(sm::Header { session: new.id, transaction: 0 });
             let cause = match config.network(&new.dnn) {
+                _ if new.home.is_some() => sm::Cause::NETWORK_FAILURE,
                 None => sm::Cause::UNKNOWN_DNN,
                 Some(network) if !network.is_in(new.slice) => sm::Cause::UNKNOWN_DNN_IN_SLICE,
                 Some(_) => sm::Cause::NETWORK_FAILURE,
             };
-            Err(sm::Message::from(sm::EstablishmentReject::new(cause)).encode(header).unwrap_or_default())
+            Err(self.reject(&new, cause, why))
         })
     }
 

@@ -1,6 +1,6 @@
 //! What passes between an AMF and an SMF, as the data types of TS 29.502 and TS 29.518.
 
-use super::wire::{Wire, member};
+use super::wire::{Wire, member, wire};
 use crate::services::{N2, Transfer, Update};
 use ids5g::Snssai;
 use sbi::{Body, Problem};
@@ -10,6 +10,12 @@ pub(super) const CONTEXTS: &str = "/nsmf-pdusession/v1/sm-contexts";
 const REACTIVATION: &str = "REL_DUE_TO_REACTIVATION";
 const UNREACHABLE: &str = "DDN_FAILURE_STATUS";
 
+wire! {
+    ngap::Target,
+        |target| json!({ "ranNodeId": target.node.put(), "tai": target.tai.put() }),
+        |value| Self { node: Wire::get(&value["ranNodeId"])?, tai: Wire::get(&value["tai"])? };
+}
+
 /// SmContextUpdateData.
 pub(super) fn put_update(update: Update) -> Body {
     let mut parts = Vec::new();
@@ -18,7 +24,7 @@ pub(super) fn put_update(update: Update) -> Body {
         json
     };
     let json = match update {
-        Update::Activate => json!({ "upCnxState": "ACTIVATING" }),
+        Update::Activate(at) => json!({ "upCnxState": "ACTIVATING", "ueLocation": at.put() }),
         Update::Deactivate => json!({ "upCnxState": "DEACTIVATED" }),
         Update::Unreachable => json!({ "cause": UNREACHABLE }),
         Update::Release => json!({ "release": true }),
@@ -26,13 +32,17 @@ pub(super) fn put_update(update: Update) -> Body {
         Update::Replace(slice) => json!({ "altSnssai": slice.put() }),
         Update::HandoverComplete => json!({ "hoState": "COMPLETED" }),
         Update::HandoverCancelled => json!({ "hoState": "CANCELLED", "cause": "HO_CANCEL" }),
-        Update::SetupDone(octets) => n2("PDU_RES_SETUP_RSP", octets, json!({})),
+        Update::SetupDone(octets, at) => n2("PDU_RES_SETUP_RSP", octets, json!({ "ueLocation": at.put() })),
         Update::SetupFailed(octets) => n2("PDU_RES_SETUP_FAIL", octets, json!({})),
         Update::ModifyDone(octets) => n2("PDU_RES_MOD_RSP", octets, json!({})),
         Update::ModifyFailed(octets) => n2("PDU_RES_MOD_FAIL", octets, json!({})),
         Update::Notify(octets) => n2("PDU_RES_NTY", octets, json!({})),
-        Update::PathSwitch(octets) => n2("PATH_SWITCH_REQ", octets, json!({ "toBeSwitched": true })),
-        Update::HandoverRequired(octets) => n2("HANDOVER_REQUIRED", octets, json!({ "hoState": "PREPARING" })),
+        Update::PathSwitch(octets, at) => {
+            n2("PATH_SWITCH_REQ", octets, json!({ "toBeSwitched": true, "ueLocation": at.put() }))
+        }
+        Update::HandoverRequired(octets, target) => {
+            n2("HANDOVER_REQUIRED", octets, json!({ "hoState": "PREPARING", "targetId": target.put() }))
+        }
         Update::HandoverAdmitted(octets) => n2("HANDOVER_REQ_ACK", octets, json!({ "hoState": "PREPARED" })),
         Update::N1(octets) => json!({ "n1SmMsg": Body::attach(&mut parts, "5gnas", octets) }),
     };
@@ -46,16 +56,17 @@ pub(super) fn binary(body: &Body, pointer: &str) -> Result<Vec<u8>, Problem> {
 /// `None` for an update that asks for nothing which this SMF keeps.
 pub(super) fn get_update(body: &Body) -> Result<Option<Update>, Problem> {
     let (json, n2) = (&body.json, || binary(body, "/n2SmInfo"));
+    let at = Wire::get(&json["ueLocation"]);
     Ok(Some(match json["n2SmInfoType"].as_str() {
         _ if json["n1SmMsg"].is_object() => Update::N1(binary(body, "/n1SmMsg")?),
-        Some("PDU_RES_SETUP_RSP") => Update::SetupDone(n2()?),
+        Some("PDU_RES_SETUP_RSP") => Update::SetupDone(n2()?, at),
         Some("PDU_RES_SETUP_FAIL") => Update::SetupFailed(n2()?),
         Some("PDU_RES_MOD_RSP") => Update::ModifyDone(n2()?),
         Some("PDU_RES_MOD_FAIL") => Update::ModifyFailed(n2()?),
         Some("PDU_RES_NTY") => Update::Notify(n2()?),
         Some("PDU_RES_NTY_REL") => Update::Deactivate,
-        Some("PATH_SWITCH_REQ") => Update::PathSwitch(n2()?),
-        Some("HANDOVER_REQUIRED") => Update::HandoverRequired(n2()?),
+        Some("PATH_SWITCH_REQ") => Update::PathSwitch(n2()?, at),
+        Some("HANDOVER_REQUIRED") => Update::HandoverRequired(n2()?, Wire::get(&json["targetId"])),
         Some("HANDOVER_REQ_ACK") => Update::HandoverAdmitted(n2()?),
         Some("HANDOVER_RES_ALLOC_FAIL") => Update::HandoverCancelled,
         Some("PDU_RES_REL_RSP") => return Ok(None),
@@ -63,7 +74,7 @@ pub(super) fn get_update(body: &Body) -> Result<Option<Update>, Problem> {
         None if json["release"] == true && json["cause"] == REACTIVATION => Update::Reactivate,
         None if json["release"] == true => Update::Release,
         None if json["cause"] == UNREACHABLE => Update::Unreachable,
-        None if json["upCnxState"] == "ACTIVATING" => Update::Activate,
+        None if json["upCnxState"] == "ACTIVATING" => Update::Activate(at),
         None if json["upCnxState"] == "DEACTIVATED" => Update::Deactivate,
         None if json["hoState"] == "COMPLETED" => Update::HandoverComplete,
         None if json["hoState"] == "CANCELLED" => Update::HandoverCancelled,

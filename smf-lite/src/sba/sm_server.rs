@@ -2,10 +2,10 @@
 
 use super::Bus;
 use super::sm_messages::{CONTEXTS, binary, get_update, put_n1n2, put_updated};
-use super::wire::{Uri, member, no_context, no_route};
+use super::wire::{Uri, Wire, member, no_context, no_route};
 use crate::amf::Amf;
 use crate::runtime::Shared;
-use crate::services::{Communication, ContextId, NewSession, SessionManagement, Transfer, Update};
+use crate::services::{Communication, ContextId, HomeRoute, NewSession, SessionManagement, Transfer, Update};
 use crate::smf::Smf;
 use ids5g::{Imsi, Snssai};
 use sbi::{Body, Method, Problem, Request, Response};
@@ -49,6 +49,9 @@ impl Amfs {
         let (asked, alternative): (Snssai, Option<Snssai>) = (member(json, "/sNssai")?, member(json, "/altSnssai")?);
         let (imsi, id, status_uri) =
             (member(json, "/supi")?, member(json, "/pduSessionId")?, member(json, "/smContextStatusUri")?);
+        let smf = member::<Option<Uri>>(json, "/hSmfUri")?.and_then(|uri| sbi::api_root(&uri.0));
+        let slice = member::<Option<_>>(json, "/hplmnSnssai")?.unwrap_or(asked);
+        let home = self.bus.config.home_of(imsi).zip(smf).map(|(home, smf)| HomeRoute { plmn: home.plmn, slice, smf });
         let new = NewSession {
             imsi,
             id: Some(id)
@@ -57,16 +60,12 @@ impl Amfs {
             dnn: member(json, "/dnn")?,
             slice: alternative.unwrap_or(asked),
             replaced: alternative.map(|_| asked),
-            location: None,
+            location: Wire::get(&json["ueLocation"]),
+            home,
             emergency: json["requestType"] == "INITIAL_EMERGENCY_REQUEST",
             n1: binary(body, "/n1SmMsg")?,
         };
-        // TS 29.502 5.2.2.2.1: an AMF that has lost a session, as by a restart, asks for it again.
-        for earlier in self.smf.contexts(imsi) {
-            if self.smf.owner(earlier).await == Some((imsi, id)) {
-                self.smf.release(earlier).await;
-            }
-        }
+        self.smf.release_earlier(imsi, id).await;
         Ok(match self.smf.create(new).await {
             Ok(context) => {
                 self.note(context, id, status_uri);
@@ -101,7 +100,7 @@ impl Amfs {
             self.note(context, id, status_uri);
         }
         let Some(update) = update else { return Ok(Response::empty()) };
-        let switching = matches!(update, Update::PathSwitch(_));
+        let switching = matches!(update, Update::PathSwitch(..));
         Ok(Response::new(200, put_updated(self.smf.update(context, update).await, switching)))
     }
 }

@@ -1,11 +1,15 @@
 //! Nudm_SubscriberDataManagement and Nudm_UEContextManagement (TS 29.503), both ends.
 
 use super::Bus;
-use super::wire::{ACCESS, NfId, Tac, Uri, Wire, list, member, no_route, segment, table_full};
+use super::steering::Steering;
+use super::wire::{
+    ACCESS, Bytes, Date, NfId, Tac, Uri, Wire, list, member, no_route, parameter, query, segment, table_full,
+};
 use crate::config::Role;
-use crate::services::{AccessData, Refusal, SessionData, SubscriberData, SubscriberObserver};
+use crate::services::{AccessData, Refusal, SessionData, SteeringProtection, SubscriberData, SubscriberObserver};
+use crate::udm::Udm;
 use async_trait::async_trait;
-use ids5g::{Imsi, Snssai};
+use ids5g::{Dnn, Imsi, Plmn, Snssai};
 use sbi::{Method, Problem, Request, Response};
 use serde_json::{Map, Value, json};
 use std::{cell::RefCell, collections::HashMap, net::IpAddr, rc::Rc};
@@ -27,8 +31,22 @@ impl RemoteUdm {
             "callbackReference": format!("{}/nudm-callback/v1/imsi-{imsi}/{data}", bus.root),
             "monitoredResourceUris": [format!("{path}/{data}")],
         });
-        bus.ask(Role::Udm, Request::post(format!("{path}/sdm-subscriptions"), subscription)).await?;
-        Ok(bus.ask(Role::Udm, Request::get(&format!("{path}/{data}"), &[])).await?.body.json)
+        bus.ask_home(imsi, Role::Udm, Request::post(format!("{path}/sdm-subscriptions"), subscription)).await?;
+        self.read(imsi, data).await
+    }
+
+    async fn read(&self, imsi: Imsi, data: &str) -> Result<Value, Problem> {
+        let serving = self.0.config.home_of(imsi).map(|_| ("plmn-id", query(self.0.config.plmn.put())));
+        let request = Request::get(&format!("/nudm-sdm/v2/imsi-{imsi}/{data}"), serving.as_slice());
+        Ok(self.0.ask_home(imsi, Role::Udm, request).await?.body.json)
+    }
+
+    /// The DNNs for which a visitor's home network allows local breakout.
+    async fn local_dnns(&self, imsi: Imsi) -> Result<Vec<Dnn>, Problem> {
+        let data = self.read(imsi, "smf-select-data").await?;
+        let slices = data["subscribedSnssaiInfos"].as_object().into_iter().flat_map(Map::values);
+        let dnns = slices.filter_map(|slice| slice["dnnInfos"].as_array()).flatten();
+        Ok(dnns.filter(|of| of["lboRoamingAllowed"] == true).filter_map(|of| Wire::get(&of["dnn"])).take(256).collect())
     }
 }
 
@@ -45,6 +63,11 @@ impl SubscriberData for RemoteUdm {
         let mut slices: Vec<Snssai> =
             [list(&data, "/nssai/defaultSingleNssais")?, list(&data, "/nssai/singleNssais")?].concat();
         slices.truncate(16);
+        // A visitor's subscription names the slices of its home network.
+        let (config, home) = (&self.0.config, self.0.config.home_of(imsi).map(|home| home.plmn));
+        if let Some(home) = home {
+            slices = slices.into_iter().filter_map(|slice| config.serving_slice(home, slice)).collect();
+        }
         let is_allowed_list = data["serviceAreaRestriction"]["restrictionType"] == "ALLOWED_AREAS";
         Ok(AccessData {
             slices,
@@ -53,6 +76,8 @@ impl SubscriberData for RemoteUdm {
             forbidden_tacs: read_tacs(&data, "/forbiddenAreas")?,
             allowed_tacs: if is_allowed_list { read_tacs(&data, "/serviceAreaRestriction/areas")? } else { Vec::new() },
             key_tag: data["keyTag"].as_u64().unwrap_or(0),
+            local_dnns: if home.is_some() { self.local_dnns(imsi).await? } else { Vec::new() },
+            steering: member::<Option<Bytes>>(&data, "/sorInfo/sorTransparentContainer")?.map(|bytes| bytes.0),
         })
     }
 
@@ -65,7 +90,9 @@ impl SubscriberData for RemoteUdm {
             return Err(Refusal::Unavailable(format!("the UDM has no DNN for {imsi}")));
         };
         let named = networks.iter().filter(|_| networks.iter().all(|(name, _)| *name != WILDCARD));
-        let addresses = list::<Value>(first, "/staticIpAddress")?;
+        // A visitor's own address is not routed to this network.
+        let is_visitor = self.0.config.home_of(imsi).is_some();
+        let addresses = if is_visitor { Vec::new() } else { list::<Value>(first, "/staticIpAddress")? };
         let address = |kind: &str| addresses.iter().find_map(|address| address[kind].as_str());
         Ok(SessionData {
             dnns: named.filter_map(|(name, _)| name.parse().ok()).collect(),
@@ -78,6 +105,15 @@ impl SubscriberData for RemoteUdm {
     /// Nudm has no such question. The owner takes its address back when it asks for a session.
     async fn is_static(&self, _: IpAddr) -> bool {
         false
+    }
+
+    async fn acknowledge(&self, imsi: Imsi, container: Vec<u8>) {
+        let time = Date(self.0.runtime.date().as_secs());
+        let body = json!({ "sorTransparentContainer": Bytes(container).put(), "provisioningTime": time.put() });
+        let request = Request::new(Method::PUT, format!("/nudm-sdm/v2/imsi-{imsi}/am-data/sor-ack"), body);
+        if let Err(problem) = self.0.ask_home(imsi, Role::Udm, request).await {
+            tracing::warn!("the home network of UE {imsi} does not take its acknowledgement: {problem}");
+        }
     }
 }
 
@@ -93,7 +129,8 @@ struct Interested {
 /// The UDM's end.
 pub(crate) struct UdmServer {
     bus: Rc<Bus>,
-    udm: Rc<dyn SubscriberData>,
+    udm: Rc<Udm>,
+    steering: Steering,
     interested: RefCell<HashMap<Imsi, Interested>>,
 }
 
@@ -102,8 +139,8 @@ fn areas(tacs: &[u32]) -> Option<Value> {
 }
 
 impl UdmServer {
-    pub(super) fn new(bus: Rc<Bus>, udm: Rc<dyn SubscriberData>) -> Self {
-        Self { bus, udm, interested: RefCell::default() }
+    pub(super) fn new(bus: Rc<Bus>, udm: Rc<Udm>, ausf: Rc<dyn SteeringProtection>) -> Self {
+        Self { steering: Steering::new(bus.clone(), ausf), bus, udm, interested: RefCell::default() }
     }
 
     fn nssai(&self, slices: &[Snssai]) -> Value {
@@ -122,7 +159,7 @@ impl UdmServer {
             ipv4.map(|ip| json!({ "ipv4Addr": ip })).into_iter().chain(ipv6.map(|net| json!({ "ipv6Prefix": net })));
         let mut network = json!({
             "pduSessionTypes": { "defaultSessionType": "IPV4", "allowedSessionTypes": ["IPV6", "IPV4V6", "ETHERNET"] },
-            "sscModes": { "defaultSscMode": "SSC_MODE_1", "allowedSscModes": ["SSC_MODE_2"] },
+            "sscModes": { "defaultSscMode": "SSC_MODE_1", "allowedSscModes": ["SSC_MODE_2", "SSC_MODE_3"] },
             "sessionAmbr": ambr.put(),
             "staticIpAddress": addresses.collect::<Value>(),
         });
@@ -146,14 +183,51 @@ impl UdmServer {
     pub(super) async fn answer(&self, request: &Request) -> Result<Response, Problem> {
         let [service, version, who, ref rest @ ..] = request.segments()[..] else { return Err(no_route()) };
         let (imsi, body) = (segment(who)?, &request.body.json);
-        let data = self.udm.access_data(imsi).await?;
+        let mut data = self.udm.access_data(imsi).await?;
+        let serving = parameter::<Option<Plmn>>(request, "plmn-id")?.filter(|plmn| *plmn != self.bus.config.plmn);
+        let unknown = || Problem::new(403, "ROAMING_NOT_ALLOWED", "the serving network is not a partner");
+        let abroad = serving.map(|plmn| self.bus.config.partner(plmn).ok_or_else(unknown)).transpose()?;
+        if abroad.is_some() {
+            // These name tracking areas of this network.
+            (data.forbidden_tacs, data.allowed_tacs) = Default::default();
+        }
         let here = format!("{}/{service}/{version}/imsi-{imsi}/{}", self.bus.root, rest.join("/"));
         match (&request.method, service, version, rest) {
             (&Method::GET, "nudm-sdm", "v2", ["nssai"]) => Ok(Response::new(200, self.nssai(&data.slices))),
             (&Method::GET, "nudm-sdm", "v2", ["sm-data"]) => {
                 Ok(Response::new(200, self.session_data(imsi, &data.slices).await?))
             }
+            (&Method::GET, "nudm-sdm", "v2", ["smf-select-data"]) => {
+                let dnns = self.udm.session_data(imsi).await?.dnns;
+                let local =
+                    abroad.iter().flat_map(|of| &of.local_dnns).filter(|dnn| dnns.is_empty() || dnns.contains(dnn));
+                let local: Vec<_> = local.map(Dnn::as_str).collect();
+                let others = dnns
+                    .iter()
+                    .map(Dnn::as_str)
+                    .chain(dnns.is_empty().then_some(WILDCARD))
+                    .filter(|dnn| !local.contains(dnn));
+                let info = |dnn| json!({ "dnn": dnn, "lboRoamingAllowed": local.contains(&dnn) });
+                let infos = json!({ "dnnInfos": local.iter().copied().chain(others).map(info).collect::<Value>() });
+                let slices: Map<_, _> = data.slices.iter().map(|slice| (slice.to_string(), infos.clone())).collect();
+                Ok(Response::new(200, json!({ "subscribedSnssaiInfos": slices })))
+            }
+            (&Method::PUT, "nudm-sdm", "v2", ["am-data", "sor-ack"]) => {
+                if self.steering.acknowledged(
+                    imsi,
+                    &member::<Bytes>(body, "/sorTransparentContainer")?.0,
+                    &data.slices,
+                )? {
+                    self.subscriber_changed(imsi);
+                }
+                Ok(Response::empty())
+            }
             (&Method::GET, "nudm-sdm", "v2", ["am-data"]) => {
+                let mut steering = None;
+                if abroad.is_some() {
+                    self.steering.renew(imsi, self.udm.sequence(imsi)?);
+                    steering = self.steering.offer(imsi, &data.slices).await;
+                }
                 let restriction = |areas| json!({ "restrictionType": "ALLOWED_AREAS", "areas": areas });
                 let answer = json!({
                     "nssai": self.nssai(&data.slices),
@@ -162,6 +236,7 @@ impl UdmServer {
                     "forbiddenAreas": areas(&data.forbidden_tacs),
                     "serviceAreaRestriction": areas(&data.allowed_tacs).map(restriction),
                     "keyTag": data.key_tag,
+                    "sorInfo": steering,
                 });
                 Ok(Response::new(200, answer))
             }

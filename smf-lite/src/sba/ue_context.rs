@@ -1,8 +1,7 @@
 //! A UE's context and its identities as the data types of TS 29.518.
 
-use super::wire::{ACCESS, Uri, Wire, amf_id, guami, list, number, wire};
+use super::wire::{ACCESS, Bytes, Uri, Wire, amf_id, guami, list, number, wire};
 use crate::services::{Carried, CarriedSession};
-use base64::{Engine, prelude::BASE64_STANDARD};
 use ids5g::{Guti, Plmn};
 use nas::{Capabilities, Pei, Selected, security::Keys};
 use serde_json::{Value, json};
@@ -72,7 +71,7 @@ wire! {
                     "nasSecurityMode": { "integrityAlgorithm": integrity, "cipheringAlgorithm": ciphering },
                     "nasDownlinkCount": next_downlink,
                     "nasUplinkCount": next_uplink,
-                    "ueSecurityCapability": BASE64_STANDARD.encode(ue.capabilities.whole()),
+                    "ueSecurityCapability": Bytes(ue.capabilities.whole().to_vec()).put(),
                     "allowedNssai": ue.allowed.put(),
                 }],
                 "sessionContextList": ue.sessions.put(),
@@ -97,7 +96,7 @@ wire! {
                     next_downlink: Wire::get(&mm["nasDownlinkCount"])?,
                     next_uplink: Wire::get(&mm["nasUplinkCount"])?,
                 },
-                capabilities: Capabilities::from_whole(&BASE64_STANDARD.decode(mm["ueSecurityCapability"].as_str()?).ok()?)?,
+                capabilities: Capabilities::from_whole(&Bytes::get(&mm["ueSecurityCapability"])?.0)?,
                 hop: count.zip(Wire::get(&seaf["nh"])),
                 emergency: value["emergency"] == true,
                 allowed: list(mm, "/allowedNssai").ok().filter(|slices| slices.len() <= 16)?,

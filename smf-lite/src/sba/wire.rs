@@ -1,5 +1,6 @@
 //! The common data types of TS 29.571 as JSON, and reading members with the right ProblemDetails.
 
+use base64::{Engine, engine::general_purpose::STANDARD};
 use ids5g::{BitRate, Dnn, Guami, Imsi, Plmn, Rates, Snssai, Tai};
 use nas::aka::Secret;
 use sbi::{Problem, Request};
@@ -9,7 +10,7 @@ use std::time::{Duration, UNIX_EPOCH};
 pub(super) const ACCESS: &str = "3GPP_ACCESS";
 
 /// A value with one JSON form.
-pub(super) trait Wire: Sized {
+pub(crate) trait Wire: Sized {
     fn put(&self) -> Value;
     fn get(value: &Value) -> Option<Self>;
 }
@@ -40,7 +41,10 @@ pub(super) struct Date(pub(super) u64);
 
 /// A URI that may be called.
 #[derive(Clone)]
-pub(super) struct Uri(pub(super) String);
+pub(crate) struct Uri(pub(crate) String);
+
+/// Octets in base64.
+pub(super) struct Bytes(pub(super) Vec<u8>);
 
 /// An NF instance ID.
 #[derive(Clone)]
@@ -78,6 +82,7 @@ wire! {
     Date,
         |date| json!(humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(date.0)).to_string()),
         |value| Self(humantime::parse_rfc3339(value.as_str()?).ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs());
+    Bytes, |bytes| json!(STANDARD.encode(&bytes.0)), |value| Self(STANDARD.decode(value.as_str().filter(|text| text.len() <= 4096)?).ok()?);
     Imsi, |imsi| json!(format!("imsi-{imsi}")), |value| value.as_str()?.parse().ok()?;
     Dnn, |dnn| json!(dnn), |value| value.as_str()?.parse().ok()?;
     Tac, |tac| json!(format!("{:06x}", tac.0)), |value| Self(number(value, 24)? as u32);
@@ -143,7 +148,7 @@ impl<T: Wire> Wire for Option<T> {
 }
 
 /// The member at a JSON pointer. Only an `Option` may be absent.
-pub(super) fn member<T: Wire>(value: &Value, pointer: &str) -> Result<T, Problem> {
+pub(crate) fn member<T: Wire>(value: &Value, pointer: &str) -> Result<T, Problem> {
     let found = value.pointer(pointer).unwrap_or(&Value::Null);
     T::get(found).ok_or_else(|| {
         let cause = match (found.is_null(), T::get(&Value::Null).is_some()) {
@@ -156,7 +161,7 @@ pub(super) fn member<T: Wire>(value: &Value, pointer: &str) -> Result<T, Problem
 }
 
 /// A list that is left out when it is empty.
-pub(super) fn list<T: Wire>(value: &Value, pointer: &str) -> Result<Vec<T>, Problem> {
+pub(crate) fn list<T: Wire>(value: &Value, pointer: &str) -> Result<Vec<T>, Problem> {
     Ok(member::<Option<_>>(value, pointer)?.unwrap_or_default())
 }
 
@@ -185,7 +190,7 @@ pub(super) fn segment<T: Wire>(text: &str) -> Result<T, Problem> {
     T::get(&text.into()).ok_or_else(|| Problem::new(400, "MANDATORY_IE_INCORRECT", "the URI names nothing valid"))
 }
 
-pub(super) fn no_route() -> Problem {
+pub(crate) fn no_route() -> Problem {
     Problem::new(404, "RESOURCE_URI_STRUCTURE_NOT_FOUND", "this process has no such operation")
 }
 
@@ -193,6 +198,10 @@ pub(super) fn no_context() -> Problem {
     Problem::new(404, "CONTEXT_NOT_FOUND", "there is no such context")
 }
 
-pub(super) fn table_full() -> Problem {
+pub(crate) fn no_subscription() -> Problem {
+    Problem::new(404, "SUBSCRIPTION_NOT_FOUND", "there is no such subscription")
+}
+
+pub(crate) fn table_full() -> Problem {
     Problem::new(500, "INSUFFICIENT_RESOURCES", "the table is full")
 }

@@ -1,8 +1,9 @@
 //! The JSON API, the metrics and the health checks, over HTTP/1.1.
 
 use super::Shell;
+use super::token::{is_right, read_token};
 use crate::{Command, SliceOrder, config, text};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::{Bytes, Incoming};
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue};
@@ -10,9 +11,8 @@ use hyper::{Method, Request, StatusCode};
 use ids5g::Imsi;
 use serde::Serialize;
 use std::convert::Infallible;
-use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
-use std::{path::Path, rc::Rc, time::Duration};
+use std::{rc::Rc, time::Duration};
 use tokio::net::TcpListener;
 
 const MAX_CLIENTS: usize = 64;
@@ -33,14 +33,6 @@ struct Replacement {
 pub(super) struct Server {
     listener: TcpListener,
     token: Option<String>,
-}
-
-pub(crate) fn read_token(path: &Path) -> Result<String> {
-    let octets = std::fs::read(path).with_context(|| format!("cannot read {} (`api.token_file`)", path.display()))?;
-    let token = text::decode(&octets).trim().to_owned();
-    let usable = token.len() >= 16 && token.bytes().all(|b| b.is_ascii_graphic());
-    ensure!(usable, "{} must hold a token of at least 16 ASCII characters without spaces", path.display());
-    Ok(token)
 }
 
 fn respond(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response {
@@ -71,7 +63,10 @@ impl Server {
         let listener = TcpListener::bind(address)
             .await
             .with_context(|| format!("cannot listen on {address} (`api.listen` or --api)"))?;
-        Ok(Self { listener, token: config.token_file.as_deref().map(read_token).transpose()? })
+        Ok(Self {
+            listener,
+            token: config.token_file.as_deref().map(|path| read_token(path, "api.token_file")).transpose()?,
+        })
     }
 
     pub(super) async fn serve(self, shell: Rc<Shell>) {
@@ -103,11 +98,8 @@ impl Server {
     fn authorize(&self, peer: SocketAddr, request: &Request<Incoming>) -> Result<(), Problem> {
         let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
         if let Some(token) = &self.token {
-            // Comparing keyed hashes first keeps the time taken from telling how much of a guess was right.
-            let keyed = RandomState::new();
             let given = header(AUTHORIZATION).and_then(|value| value.strip_prefix("Bearer "));
-            let right =
-                given.is_some_and(|given| keyed.hash_one(given) == keyed.hash_one(token.as_str()) && given == token);
+            let right = given.is_some_and(|given| is_right(given, token));
             return right
                 .then_some(())
                 .ok_or((StatusCode::UNAUTHORIZED, "the bearer token is missing or wrong".into()));

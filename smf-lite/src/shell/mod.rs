@@ -1,6 +1,8 @@
 //! The sockets, files, signals and clock around the [`Core`], on one thread.
 
 mod api;
+mod nef;
+mod token;
 mod usage;
 
 use crate::config::{Config, Role};
@@ -18,7 +20,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::{LocalSet, spawn_local};
 use usage::UsageFile;
 
-pub(crate) use api::read_token;
+pub(crate) use token::read_token;
 
 /// How long the UPFs have to confirm the release of their associations.
 const STOP_DEADLINE: Duration = Duration::from_secs(10);
@@ -28,6 +30,7 @@ struct Shell {
     links: RefCell<HashMap<Link, sctp::Sender>>,
     n4: Option<UdpSocket>,
     sbi: sbi::Client,
+    nef_tls: Option<sbi::Tls>,
     me: Weak<Self>,
     n4_user: Option<UdpSocket>,
     usage: RefCell<Option<UsageFile>>,
@@ -53,8 +56,9 @@ impl Shell {
                 Output::Close(link) => drop(self.links.borrow_mut().remove(&link)),
                 // A datagram that cannot be sent is lost, and its request is sent again.
                 Output::N4(to, datagram) => drop(self.n4.as_ref().map(|socket| socket.send_to(&datagram, to))),
-                Output::Sbi(request, reply) => {
-                    drop(self.me.upgrade().map(|shell| spawn_local(shell.call(*request, reply))))
+                Output::Sbi(request, reply) => self.call(reply, async |shell| shell.sbi.send(*request).await),
+                Output::Af(request, reply) => {
+                    self.call(reply, async |shell| sbi::northbound::send(*request, shell.nef_tls.as_ref()).await);
                 }
                 Output::N4User(to, datagram) => {
                     if let Some(Err(error)) = self.n4_user.as_ref().map(|socket| socket.send_to(&datagram, to)) {
@@ -76,18 +80,26 @@ impl Shell {
         answer.await.ok()
     }
 
-    async fn call(self: Rc<Self>, request: sbi::Request, mut reply: oneshot::Sender<Result<sbi::Response, String>>) {
-        let outcome = tokio::select! {
-            outcome = self.sbi.send(request) => outcome,
-            () = reply.cancellation() => return,
-        };
-        reply.send(outcome.map_err(|error| format!("{error:#}"))).ok();
-        self.drive(Input::Timeout);
+    /// Makes a call for the core, until it has its outcome or gives up.
+    fn call(
+        &self,
+        mut reply: oneshot::Sender<Result<sbi::Response, String>>,
+        send: impl AsyncFnOnce(&Self) -> Result<sbi::Response> + 'static,
+    ) {
+        let Some(shell) = self.me.upgrade() else { return };
+        spawn_local(async move {
+            let outcome = tokio::select! {
+                outcome = send(&shell) => outcome,
+                () = reply.cancellation() => return,
+            };
+            reply.send(outcome.map_err(|error| format!("{error:#}"))).ok();
+            shell.drive(Input::Timeout);
+        });
     }
 
-    async fn answer(&self, request: sbi::Request) -> sbi::Response {
+    async fn answer<'a>(&self, input: impl FnOnce(oneshot::Sender<sbi::Response>) -> Input<'a>) -> sbi::Response {
         let (reply, response) = oneshot::channel();
-        self.drive(Input::Sbi(request, reply));
+        self.drive(input(reply));
         response.await.unwrap_or_else(|_| sbi::Problem::new(503, "SYSTEM_FAILURE", "the process is stopping").into())
     }
 
@@ -172,7 +184,7 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
         .transpose()
         .with_context(|| format!("cannot listen for gNBs on {n2} (`amf.n2` or --n2)"))?;
     let (client, server) = open_sbi(&config).await?;
-    let api = api::Server::bind(&config.api).await?;
+    let (api, nef) = (api::Server::bind(&config.api).await?, nef::Listener::bind(&config).await?);
     let usage = config.smf.usage_file.as_deref().map(UsageFile::open).transpose()?;
     let store = Store::open(&config.database)
         .with_context(|| format!("cannot open {} (`database` or --database)", config.database.display()))?;
@@ -183,6 +195,7 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
         ("N2", is_amf.then_some(n2)),
         ("N4", is_smf.then_some(config.smf.n4)),
         ("SBI", config.sbi.as_ref().map(|sbi| sbi.listen)),
+        ("NEF", config.nef.as_ref().map(|nef| nef.listen)),
     ];
     let ends: String =
         ends.into_iter().filter_map(|(name, address)| Some(format!("{name} on {}, ", address?))).collect();
@@ -193,6 +206,7 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
     let shell = Rc::new_cyclic(|me| Shell {
         me: me.clone(),
         sbi: client,
+        nef_tls: nef.as_ref().and_then(|nef| nef.tls.clone()),
         core,
         links,
         n4,
@@ -209,8 +223,9 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
     }
     if let Some(server) = server {
         let shell = shell.clone();
-        spawn_local(server.serve(async move |request| shell.answer(request).await));
+        spawn_local(server.serve(async move |request| shell.answer(|reply| Input::Sbi(request, reply)).await));
     }
+    nef.map(|nef| spawn_local(nef.serve(shell.clone())));
     spawn_local(api.serve(shell.clone()));
     loop {
         tokio::select! {

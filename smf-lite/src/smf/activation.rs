@@ -1,8 +1,9 @@
 //! Taking a session's user plane up and down (TS 23.502 4.2.3, 4.2.6), and downlink data for a UE that is away.
 
 use super::Smf;
-use super::session::{Downlink, Expiry, Plan, Session};
-use crate::services::{N2, Transfer};
+use super::leg::{Downlink, Plan};
+use super::session::{Expiry, Session};
+use crate::services::{N2, SessionEvent, Transfer};
 use ngap::transfer::{self, Transfer as _};
 use std::time::Duration;
 
@@ -14,9 +15,13 @@ const WAKE_UPS: u8 = 2;
 impl Session {
     /// Asks a gNB for the session's resources.
     pub(super) fn setup_request(&mut self) -> Transfer {
+        let uplink = self.path.entry().tunnels.uplink.filter(|_| !self.releasing);
+        if self.handover.is_none() {
+            self.told = uplink;
+        }
         let qos = self.in_ran.get_or_insert_with(|| self.qos.clone());
         let (ambr, kind, flows) = (Some(qos.ambr), self.kind, qos.flows().collect());
-        let request = self.tunnels.uplink.map(|uplink| transfer::SetupRequest { ambr, uplink, kind, flows });
+        let request = uplink.map(|uplink| transfer::SetupRequest { ambr, uplink, kind, flows });
         Transfer { n1: None, n2: request.and_then(|request| request.encode().ok()).map(N2::Setup) }
     }
 }
@@ -27,7 +32,32 @@ impl Smf {
         if downlink != Downlink::Buffer {
             session.wake_ups = 0;
         }
-        self.install(session, Plan { downlink, ..session.plan.clone() }).await
+        self.install(session, Plan { downlink, ..session.path.access.plan.clone() }).await
+    }
+
+    /// Has the gNB let the session's resources go.
+    pub(super) fn release_resources(&self, session: &Session) {
+        let n2 = transfer::Reason(ngap::Cause::NO_TRANSPORT).encode().ok().map(N2::Release);
+        self.transfer(session, Transfer { n1: None, n2 });
+    }
+
+    pub(super) async fn activate(&self, session: &mut Session) -> Transfer {
+        session.handover = None;
+        self.prepare_path(session, session.tac, Downlink::Buffer).await;
+        session.setup_request()
+    }
+
+    /// The session has got its user plane for the first time.
+    pub(super) fn established(&self, session: &Session) {
+        let addresses = session
+            .ipv4
+            .map(|address| address.to_string())
+            .into_iter()
+            .chain(session.ipv6.map(|prefix| prefix.to_string()));
+        tracing::info!("{session} on {} is up {}", session.dnn, addresses.collect::<Vec<_>>().join(" "));
+        self.runtime.metrics.completed("session_establishment");
+        self.note_comeback(session);
+        self.expose(session, &SessionEvent::Established);
     }
 
     pub(super) async fn activated(&self, session: &mut Session, octets: &[u8]) -> Transfer {
@@ -39,17 +69,12 @@ impl Smf {
         if session.in_ran.is_none() {
             return Transfer::default();
         }
-        if let Err(release) = self.set_downlink(session, Downlink::Forward(response.downlink)).await {
+        if let Err(release) = self.enter_path(session, Downlink::Forward(response.downlink), session.is_active()).await
+        {
             return release;
         }
         if session.establishing.take().is_some() {
-            let addresses = session
-                .ipv4
-                .map(|address| address.to_string())
-                .into_iter()
-                .chain(session.ipv6.map(|prefix| prefix.to_string()));
-            tracing::info!("{session} on {} is up {}", session.dnn, addresses.collect::<Vec<_>>().join(" "));
-            self.runtime.metrics.completed("session_establishment");
+            self.established(session);
         }
         if session.timers[Expiry::Advertisement as usize].is_none() {
             self.advertise(session);
@@ -69,7 +94,11 @@ impl Smf {
     }
 
     pub(super) async fn deactivate(&self, session: &mut Session) -> Transfer {
-        (session.in_ran, session.handover) = (None, None);
+        if session.handover.take().is_some() {
+            self.linger(session);
+        }
+        session.in_ran = None;
+        self.abandon_path(session);
         let follow_up = match session.wake_ups {
             0 => self.set_downlink(session, Downlink::Buffer).await.err().unwrap_or_default(),
             // The UPF reports buffered data only once, and this data has not been delivered.
@@ -83,7 +112,7 @@ impl Smf {
 
     /// Downlink data waits in the UPF (TS 23.502 4.2.3.3 step 2).
     pub(super) fn wake(&self, session: &mut Session) -> Transfer {
-        if session.releasing || session.plan.downlink != Downlink::Buffer {
+        if session.releasing || session.path.access.plan.downlink != Downlink::Buffer {
             return Transfer::default();
         }
         session.wake_ups = session.wake_ups.saturating_add(1);

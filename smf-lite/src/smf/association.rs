@@ -1,96 +1,41 @@
 //! PFCP associations (TS 29.244 6.2), and noticing that a UPF has lost its sessions (TS 23.527 4).
 
 use super::n4::Failure;
+use super::upf::{State, Upf};
 use super::{Event, SWEEP_WIDTH, Smf};
 use crate::services::SessionManagement;
-use crate::{config, view};
+use crate::view;
 use futures_channel::oneshot;
 use futures_util::future::{join_all, select};
 use futures_util::{StreamExt, stream};
-use ids5g::{Dnn, Snssai};
-use pfcp::{Body, Cause, Seid, Timestamp, UpFunctionFeatures};
-use std::cell::{Cell, RefCell};
+use pfcp::{Body, Cause, MessageBody, MessageType, Seid, UpFunctionFeatures};
 use std::net::{IpAddr, SocketAddr};
 use std::{pin::pin, rc::Rc, time::Duration};
 
 const RETRY: Duration = Duration::from_secs(1);
-/// The most sessions that are remembered for deletion while their UPF does not answer.
-const MAX_ORPHANS: usize = 1 << 20;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum State {
-    /// The UPF has none of this SMF's sessions.
-    Unassociated,
-    Up,
-    /// It has stopped answering, and may still be forwarding.
-    Silent,
-    /// It has asked for its sessions to be moved away.
-    Draining,
-    Stopped,
-}
-
-pub(super) struct Upf {
-    pub(super) address: SocketAddr,
-    dnns: Vec<Dnn>,
-    slices: Vec<Snssai>,
-    pub(super) state: Cell<State>,
-    /// Counts associations. A SEID means something only within the one that gave it.
-    pub(super) epoch: Cell<u32>,
-    recovery: Cell<Option<Timestamp>>,
-    orphans: RefCell<Vec<Seid>>,
-    /// Ends the wait between two heartbeats.
-    alarm: RefCell<Option<oneshot::Sender<()>>>,
-}
-
-impl Upf {
-    pub(super) fn new(config: &config::Upf) -> Self {
-        Self {
-            address: config.address,
-            dnns: config.dnns.clone(),
-            slices: config.slices.clone(),
-            state: Cell::new(State::Unassociated),
-            epoch: Cell::new(0),
-            recovery: Cell::new(None),
-            orphans: RefCell::default(),
-            alarm: RefCell::default(),
-        }
-    }
-
-    pub(super) fn serves(&self, slice: Snssai) -> bool {
-        self.slices.is_empty() || self.slices.contains(&slice)
-    }
-
-    pub(super) fn takes(&self, dnn: &Dnn, slice: Snssai) -> bool {
-        self.state.get() == State::Up && self.serves(slice) && (self.dnns.is_empty() || self.dnns.contains(dnn))
-    }
-
-    /// The association has gone, and the sessions with it.
-    pub(super) fn lose(&self, why: &str) {
-        if !matches!(self.state.get(), State::Unassociated | State::Stopped) {
-            tracing::warn!("UPF {} has lost its sessions: {why}", self.address);
-            self.state.set(State::Unassociated);
-            self.epoch.set(self.epoch.get() + 1);
-            self.orphans.take();
-            self.alarm.take();
-        }
-    }
-
-    /// Notes a session whose deletion was not answered.
-    pub(super) fn delete_later(&self, seid: Seid) {
-        let mut orphans = self.orphans.borrow_mut();
-        if orphans.len() < MAX_ORPHANS {
-            orphans.push(seid);
-        }
-    }
-
-    fn check_recovery(&self, stamp: Timestamp) {
-        if self.recovery.get() != Some(stamp) {
-            self.lose("it has restarted");
-        }
-    }
-}
 
 impl Smf {
+    /// Sends a request about a session, and learns from the outcome what there is to learn about the UPF.
+    pub(super) async fn ask(&self, upf: &Upf, seid: Seid, body: impl MessageBody) -> Result<Body, Failure> {
+        let epoch = upf.epoch.get();
+        let outcome = self.n4.request(upf.address, seid, body, |unanswered| {
+            let kind = pfcp::Frame::parse(&unanswered).map(|frame| frame.header.message_type);
+            if kind == Ok(MessageType::SessionEstablishmentRequest) && epoch == upf.epoch.get() {
+                upf.doubt(unanswered);
+            }
+            // The next heartbeat need not wait.
+            upf.alarm.take();
+        });
+        let outcome = outcome.await;
+        match &outcome {
+            _ if epoch != upf.epoch.get() => {}
+            Ok(response) => upf.note_load(response),
+            Err(Failure::Refused(_, Cause::NoEstablishedAssociation)) => upf.lose("it knows no association"),
+            Err(_) => {}
+        }
+        outcome
+    }
+
     pub(super) async fn keep_associated(self: Rc<Self>, index: usize) {
         let (upf, mut complained) = (&self.upfs[index], false);
         loop {
@@ -99,15 +44,14 @@ impl Smf {
                 State::Unassociated | State::Silent => match self.associate(index).await {
                     Ok(()) => {
                         complained = false;
+                        self.tidy(upf).await;
                         continue;
                     }
                     Err(failure) => {
                         if !std::mem::replace(&mut complained, true) {
-                            tracing::warn!(
-                                "cannot associate with UPF {}, and will keep trying: {failure}",
-                                upf.address
-                            );
+                            tracing::warn!("cannot associate, and will keep trying: {failure}");
                         }
+                        self.sweep(Some(index), || Event::Stranded);
                         RETRY
                     }
                 },
@@ -117,7 +61,7 @@ impl Smf {
             upf.alarm.replace(Some(alarm));
             select(pin!(self.runtime.sleep(pause)), rung).await;
             if matches!(upf.state.get(), State::Up | State::Draining) {
-                self.heartbeat(upf).await;
+                self.heartbeat(index).await;
             }
         }
     }
@@ -134,14 +78,16 @@ impl Smf {
         let request = pfcp::AssociationSetupRequest {
             node_id: self.n4.node_id(),
             recovery_time_stamp: self.n4.recovery,
+            cp_function_features: Some(pfcp::CpFunctionFeatures::LOAD),
             session_retention: (upf.state.get() == State::Silent).then_some(retention),
             ..Default::default()
         };
-        let Body::AssociationSetupResponse(response) = self.n4.request(upf.address, Seid(0), request).await? else {
-            return Err(Failure::Other("it does not speak PFCP version 1".into()));
+        let Body::AssociationSetupResponse(response) = self.n4.request(upf.address, Seid(0), request, drop).await?
+        else {
+            return Err(Failure::Other(format!("UPF {} does not speak PFCP version 1", upf.address)));
         };
         if !response.up_function_features.unwrap_or_default().contains(UpFunctionFeatures::FTUP) {
-            return Err(Failure::Other("it does not allocate F-TEIDs (feature FTUP)".into()));
+            return Err(Failure::Other(format!("UPF {} does not allocate F-TEIDs (feature FTUP)", upf.address)));
         }
         upf.check_recovery(response.recovery_time_stamp);
         if !response.flags.is_some_and(|flags| flags.contains(pfcp::AsRspFlags::PSREI)) {
@@ -155,34 +101,69 @@ impl Smf {
         upf.recovery.set(Some(response.recovery_time_stamp));
         upf.state.set(State::Up);
         tracing::info!("UPF {} is associated", upf.address);
+        if self.upfs.len() > 1 {
+            self.sweep(None, || Event::UpfsChanged);
+        }
         Ok(())
     }
 
-    async fn heartbeat(&self, upf: &Upf) {
+    async fn heartbeat(&self, index: usize) {
+        let upf = &self.upfs[index];
         let request = pfcp::HeartbeatRequest { recovery_time_stamp: self.n4.recovery, ..Default::default() };
-        let Ok(Body::HeartbeatResponse(response)) = self.n4.request(upf.address, Seid(0), request).await else {
-            if upf.state.get() == State::Up {
-                tracing::warn!("UPF {} does not answer heartbeats; it gets no new sessions", upf.address);
+        let Ok(Body::HeartbeatResponse(response)) = self.n4.request(upf.address, Seid(0), request, drop).await else {
+            if matches!(upf.state.get(), State::Up | State::Draining) {
+                tracing::warn!(
+                    "UPF {} does not answer heartbeats; its sessions move if another can take them",
+                    upf.address
+                );
                 upf.state.set(State::Silent);
+                self.sweep(Some(index), || Event::Stranded);
             }
             return;
         };
         upf.check_recovery(response.recovery_time_stamp);
-        let next_orphan = || upf.orphans.borrow_mut().pop();
-        while let Some(seid) = next_orphan() {
-            let epoch = upf.epoch.get();
-            let outcome = self.n4.request(upf.address, seid, pfcp::SessionDeletionRequest::default()).await;
-            if matches!(outcome, Err(Failure::Silent)) && epoch == upf.epoch.get() {
-                return upf.delete_later(seid);
+        self.tidy(upf).await;
+    }
+
+    /// Deletes what a UPF may have kept while it did not answer.
+    async fn tidy(&self, upf: &Upf) {
+        let (epoch, next_doubt) = (upf.epoch.get(), || upf.doubts.borrow().last().cloned());
+        // The same request again gets the same answer, which names the session.
+        while let Some(request) = next_doubt() {
+            match self.n4.repeat(upf.address, request.clone()).await {
+                _ if epoch != upf.epoch.get() => return,
+                Err(Failure::Silent(_)) => return,
+                Ok(Body::SessionEstablishmentResponse(response)) => {
+                    response.up_f_seid.into_iter().for_each(|f_seid| upf.delete_later(f_seid.seid));
+                }
+                _ => {}
             }
+            let mut doubts = upf.doubts.borrow_mut();
+            doubts.iter().rposition(|doubt| *doubt == request).map(|place| doubts.swap_remove(place));
         }
+        let orphans = stream::iter(upf.orphans.take());
+        let is_silent = &std::cell::Cell::new(false);
+        let delete = async |seid| {
+            if epoch == upf.epoch.get() && !is_silent.get() {
+                match self.ask(upf, seid, pfcp::SessionDeletionRequest::default()).await {
+                    Ok(_) | Err(Failure::Refused(_, Cause::SessionContextNotFound)) => return,
+                    Err(failure) => is_silent.set(is_silent.get() || matches!(failure, Failure::Silent(_))),
+                }
+            }
+            if epoch == upf.epoch.get() {
+                upf.delete_later(seid);
+            }
+        };
+        orphans.for_each_concurrent(SWEEP_WIDTH, delete).await;
     }
 
     /// A PFCP datagram. Only the configured UPFs are heard, but for heartbeats, which anyone may send.
     pub(crate) fn receive(&self, from: SocketAddr, datagram: &[u8]) {
         let index = self.upfs.iter().position(|upf| upf.address.ip() == from.ip());
+        index.iter().for_each(|index| self.upfs[*index].heard.set(Some(self.runtime.now())));
         for frame in pfcp::frames(datagram) {
             self.n4.receive(from, &frame, |request| {
+                index.iter().for_each(|index| self.upfs[*index].note_load(&request));
                 let (seid, cause) = match (request, index) {
                     (Body::HeartbeatRequest(heartbeat), _) => {
                         index.iter().for_each(|index| self.upfs[*index].check_recovery(heartbeat.recovery_time_stamp));
@@ -217,7 +198,10 @@ impl Smf {
             }
             Body::NodeReportRequest(report) => {
                 if report.report_type.contains(pfcp::NodeReportType::UPFR) {
-                    tracing::warn!("UPF {} reports that a gNB does not answer on N3", upf.address);
+                    tracing::warn!(
+                        "UPF {} reports that a gNB or another UPF does not answer its echo requests",
+                        upf.address
+                    );
                 }
             }
             _ => return Cause::ServiceNotSupported,
@@ -225,18 +209,15 @@ impl Smf {
         Cause::Accepted
     }
 
-    /// Has the UEs set their sessions up again, elsewhere if there is another UPF, and then releases the association.
+    /// Moves the sessions away, and then releases the association.
     fn drain(&self, index: usize) {
         let Some(smf) = self.me.upgrade() else { return };
-        tracing::warn!(
-            "UPF {} asks to be released; its UEs are told to establish their sessions again",
-            self.upfs[index].address
-        );
+        tracing::warn!("UPF {} asks to be released, so its sessions are moved away", self.upfs[index].address);
         self.upfs[index].state.set(State::Draining);
-        self.sweep(Some(index), || Event::Displaced);
+        self.sweep(Some(index), || Event::Stranded);
         self.runtime.spawn(async move {
             let upf = &smf.upfs[index];
-            let in_use = || smf.sessions.borrow().values().any(|entry| entry.upf == index && entry.seid != Seid(0));
+            let in_use = || smf.sessions.borrow().values().any(|entry| entry.is_in(index));
             while upf.state.get() == State::Draining && in_use() {
                 smf.runtime.sleep(RETRY).await;
             }
@@ -252,7 +233,7 @@ impl Smf {
 
     async fn release_association(&self, upf: &Upf) {
         let request = pfcp::AssociationReleaseRequest { node_id: self.n4.node_id(), ..Default::default() };
-        self.n4.request(upf.address, Seid(0), request).await.ok();
+        self.n4.request(upf.address, Seid(0), request, drop).await.ok();
     }
 
     /// Releases every association, which makes the UPFs delete this SMF's sessions.
@@ -268,6 +249,10 @@ impl Smf {
     }
 
     pub(crate) fn upfs(&self) -> Vec<view::Upf> {
-        self.upfs.iter().map(|upf| view::Upf { address: upf.address, up: upf.state.get() == State::Up }).collect()
+        let describe = |upf: &Upf| {
+            let draining = upf.state.get() == State::Draining;
+            view::Upf { address: upf.address, up: upf.is_up(), draining, load: upf.load() }
+        };
+        self.upfs.iter().map(describe).collect()
     }
 }

@@ -1,23 +1,27 @@
 //! UE-requested PDU session establishment (TS 23.502 4.3.2.2.1, TS 24.501 6.4.1).
 
+use super::leg::{Downlink, Onward, Path, Plan};
 use super::qos::Qos;
-use super::session::{Downlink, Plan, Session};
-use super::{Entry, Event, Smf, n1, pool, router};
-use crate::config::DataNetwork;
+use super::session::{Part, Session};
+use super::{Entry, Smf, n1, router};
+use crate::config::{Config, DataNetwork};
 use crate::runtime::Shared;
+use crate::seats::Seat;
 use crate::services::{ContextId, NewSession, SessionData, Ticket, Transfer};
 use ids5g::{Dnn, SessionType};
-use ipnet::{IpNet, Ipv6Net};
 use nas::Options;
 use nas::sm::{self, Cause, Header, Message};
 use std::net::IpAddr;
 use std::rc::Rc;
 
-/// SSC modes 1 and 2, as the bits of the Allowed SSC mode IE.
-const SSC_MODES: u8 = 0b11;
+/// SSC modes 1 to 3, as the bits of the Allowed SSC mode IE.
+const SSC_MODES: u8 = 0b111;
 
 /// The cause for the UE, the metric's label and the operator's words.
-type Rejection = (Cause, &'static str, String);
+pub(super) type Rejection = (Cause, &'static str, String);
+
+/// What a UE is told besides its session: why it gets less than it asked for, and its options.
+pub(super) type Extras = (Option<Cause>, Option<Options>);
 
 /// The type that a UE gets, and the cause that tells it why that is less than it asked for (TS 24.501 6.4.1.3).
 fn negotiate(asked: Option<SessionType>, network: &DataNetwork) -> Result<(SessionType, Option<Cause>), Rejection> {
@@ -78,7 +82,6 @@ impl Smf {
     }
 
     async fn admit(&self, new: &NewSession, transaction: u8) -> Result<ContextId, Rejection> {
-        let NewSession { imsi, id, ref dnn, slice, emergency, .. } = *new;
         let request = match Message::decode(&new.n1) {
             Ok(Message::EstablishmentRequest(request)) if n1::is_assigned(transaction) => request,
             Ok(Message::EstablishmentRequest(_)) => {
@@ -86,6 +89,25 @@ impl Smf {
             }
             _ => return Err((Cause::INVALID_MANDATORY_INFORMATION, "malformed", "its request cannot be read".into())),
         };
+        if let Some(home) = new.home.clone() {
+            let session = self.open_visit(new, &home, &request).await?;
+            return Ok(self.establish(session, transaction, async move |smf, session| {
+                smf.reach_home(session, &home.smf, request).await
+            }));
+        }
+        let (session, data, extras) = self.open(new, &request).await?;
+        Ok(self.establish(session, transaction, async move |smf, session| {
+            smf.anchor(session, &data).await.map(|()| extras)
+        }))
+    }
+
+    /// Checks a request whose anchor is to be in this network, and makes its session.
+    pub(super) async fn open(
+        &self,
+        new: &NewSession,
+        request: &sm::EstablishmentRequest,
+    ) -> Result<(Session, SessionData, Extras), Rejection> {
+        let NewSession { imsi, ref dnn, slice, emergency, .. } = *new;
         let unknown = || (Cause::UNKNOWN_DNN, "unknown_dnn", format!("unknown DNN {dnn}: no [[dnn]] has that name"));
         let network = self.config.network(dnn).ok_or_else(unknown)?;
         let offered = network.is_in(slice) && self.config.slices.contains(&slice) && self.config.smf_serves(slice);
@@ -105,69 +127,124 @@ impl Smf {
             return Err((Cause::NOT_SUBSCRIBED, "dnn_not_subscribed", format!("DNN {dnn} is not in its subscription")));
         }
         let ssc_mode = request.ssc_mode.map_or(1, |mode| mode & 7);
-        if !matches!(ssc_mode, 1 | 2) {
-            return Err((Cause::SSC_MODE_NOT_SUPPORTED, "ssc_mode", "only SSC modes 1 and 2 are offered".into()));
-        }
         let (kind, downgraded) = negotiate(request.kind, network)?;
+        // TS 23.501 5.6.9.2.3: an Ethernet session has no address to keep for a while.
+        if !(1..=3).contains(&ssc_mode) || ssc_mode == 3 && kind == SessionType::Ethernet {
+            return Err((
+                Cause::SSC_MODE_NOT_SUPPORTED,
+                "ssc_mode",
+                format!("SSC mode {ssc_mode} is not offered for it"),
+            ));
+        }
         let no_upf =
             || (Cause::NETWORK_FAILURE, "no_upf", format!("no UPF for DNN {dnn} in slice {slice} is associated"));
-        let upf = self.upfs.iter().position(|upf| upf.takes(dnn, slice)).ok_or_else(no_upf)?;
+        let upf = self.upfs.iter().position(|upf| upf.anchors(dnn, slice)).ok_or_else(no_upf)?;
         let subscribed_ambr = data.ambr.filter(|_| !emergency);
-        let qos = Rc::new(Qos::bind(self.pcf.decide(imsi, dnn, subscribed_ambr).await, kind, None));
-
-        let (ticket, policy) = (Ticket { slice, imsi, session: id }, self.config.slice(slice));
-        let seat = if emergency { Ok(self.seats.exempt(ticket)) } else { self.seats.take(ticket, false).await };
-        let seat = seat.map_err(|(reason, why)| (Cause::SLICE_FULL, reason, why))?;
-        let inactivity = policy.inactivity_seconds.filter(|_| !emergency);
-
-        let context = self.new_context();
+        let qos = Qos::bind(self.pcf.decide(imsi, dnn, subscribed_ambr).await, kind, None);
         let session = Session {
+            dnn: network.name.clone(),
+            ssc_mode,
+            multi_homing: ssc_mode == 3
+                && kind == SessionType::Ipv6
+                && request.capability.is_some_and(|it| it.multi_homing),
+            subscribed_ambr,
+            ..self.blank(new, kind, qos, upf, self.take_seat(new).await?)
+        };
+        let options = request.options.as_ref().map(|asked| answer_options(asked, network, kind));
+        Ok((session, data, (downgraded, options.filter(|options| !options.0.is_empty()))))
+    }
+
+    pub(super) async fn take_seat(&self, new: &NewSession) -> Result<Seat, Rejection> {
+        let ticket = Ticket { slice: new.slice, imsi: new.imsi, session: new.id };
+        let seat = match new.home {
+            _ if new.emergency => Ok(self.seats.exempt(ticket)),
+            // The H-SMF has the session counted at home.
+            Some(_) => self.seats.take_here(ticket, false).await,
+            None => self.seats.take(ticket, false).await,
+        };
+        seat.map_err(|(reason, why)| (Cause::SLICE_FULL, reason, why))
+    }
+
+    /// A session of SSC mode 1 that no table and no UPF has yet.
+    pub(super) fn blank(&self, new: &NewSession, kind: SessionType, qos: Qos, upf: usize, seat: Seat) -> Session {
+        let NewSession { imsi, id, slice, emergency, .. } = *new;
+        let (context, policy, qos) = (self.new_context(), self.config.slice(slice), Rc::new(qos));
+        let plan = Plan {
+            slice,
+            inactivity: policy.inactivity_seconds.filter(|_| !emergency),
+            qos: qos.clone(),
+            downlink: Downlink::Buffer,
+            behind: false,
+            local: None,
+            onward: Onward::Nowhere,
+            relay: None,
+        };
+        Session {
             context,
+            part: Part::Whole,
             imsi,
             id,
-            dnn: network.name.clone(),
+            dnn: new.dnn.clone(),
             instance: policy.network_instance.as_deref().filter(|_| !emergency).map(Rc::from),
             seat: Some(seat),
             alternative: None,
-            ssc_mode,
+            ssc_mode: 1,
+            multi_homing: false,
             kind,
             emergency,
             ipv4: None,
             ipv6: None,
             fixed: (false, false),
-            subscribed_ambr,
-            upf,
-            in_upf: None,
-            tunnels: Default::default(),
-            plan: Plan { slice, inactivity, downlink: Downlink::Buffer, qos: qos.clone(), relay: None },
+            subscribed_ambr: None,
+            old_prefix: None,
+            retiring: false,
+            tac: new.location.map(|at| at.tai.tac),
+            path: Path::new(context.0, upf, plan),
+            steering: Vec::new(),
+            avoided: Vec::new(),
             usage: Default::default(),
             qos,
             in_ran: None,
+            told: None,
+            awaited: None,
             requested: Vec::new(),
             refused: Vec::new(),
             stale: false,
-            establishing: Some(transaction),
+            establishing: Some(0),
             pending: None,
             handover: None,
             wake_ups: 0,
             releasing: false,
             ended: false,
             timers: Default::default(),
-        };
-        let session = Rc::new(Shared::new(session));
-        self.sessions.borrow_mut().insert(context, Entry { session: session.clone(), upf, seid: pfcp::Seid(0) });
+        }
+    }
+
+    pub(super) fn enlist(&self, session: Session) -> Rc<Shared<Session>> {
+        let (imsi, context, session) = (session.imsi, session.context, Rc::new(Shared::new(session)));
+        self.sessions.borrow_mut().insert(context, Entry { session: session.clone(), legs: Vec::new() });
         self.by_imsi.borrow_mut().insert((imsi, context));
-        let options =
-            request.options.map(|asked| answer_options(&asked, network, kind)).filter(|options| !options.0.is_empty());
-        let smf = self.me.upgrade().ok_or_else(no_upf)?;
+        session
+    }
+
+    /// Enters a session into the tables, and answers the UE once `anchor` has given it a user plane.
+    fn establish(
+        &self,
+        session: Session,
+        transaction: u8,
+        anchor: impl AsyncFnOnce(&Self, &mut Session) -> Result<Extras, Rejection> + 'static,
+    ) -> ContextId {
+        let (context, Some(smf)) = (session.context, self.me.upgrade()) else { return session.context };
+        let session = self.enlist(Session { establishing: Some(transaction), ..session });
         self.runtime.spawn(async move {
             let session = &mut *session.lock().await;
             if session.ended {
                 return;
             }
-            match smf.anchor(session, &data).await {
-                Ok(()) => {
-                    let accept = session.accept(transaction, downgraded, options);
+            match anchor(&smf, session).await {
+                Ok(extras) => {
+                    smf.prepare_path(session, session.tac, Downlink::Buffer).await;
+                    let accept = session.accept(transaction, extras, &smf.config);
                     smf.transfer(session, accept);
                 }
                 Err((cause, reason, why)) => {
@@ -176,7 +253,7 @@ impl Smf {
                 }
             }
         });
-        Ok(context)
+        context
     }
 
     /// An identifier of 32 bits that is not 0, so that it serves as a TEID too.
@@ -189,80 +266,9 @@ impl Smf {
         }
     }
 
-    /// Gives the session its addresses and puts it into its UPF.
-    async fn anchor(&self, session: &mut Session, data: &SessionData) -> Result<(), Rejection> {
-        let network = self.config.network(&session.dnn);
-        let (own_ipv4, own_ipv6) = self.static_addresses(session, data);
-        if let Some(pool) = network.and_then(|network| network.ipv4_pool).filter(|_| session.kind.has_ipv4())
-            && let IpAddr::V4(address) = self.allocate(session, pool.into(), own_ipv4).await?
-        {
-            (session.ipv4, session.fixed.0) = (Some(address), own_ipv4.is_some());
-        }
-        if let Some(pool) = network.and_then(|network| network.ipv6_pool).filter(|_| session.kind.has_ipv6())
-            && let IpAddr::V6(address) = self.allocate(session, pool.into(), own_ipv6).await?
-        {
-            (session.ipv6, session.fixed.1) = (Ipv6Net::new(address, 64).ok(), own_ipv6.is_some());
-        }
-        let address = self.upfs[session.upf].address;
-        self.create_in_upf(session)
-            .await
-            .map_err(|failure| (Cause::NETWORK_FAILURE, "upf", format!("UPF {address}: {failure}")))
-    }
-
-    /// A static address belongs to the DNN whose pool holds it, or else to the subscriber's default DNN.
-    pub(super) fn static_addresses(&self, session: &Session, data: &SessionData) -> (Option<IpAddr>, Option<IpAddr>) {
-        let networks = &self.config.networks;
-        let applies = |address: &IpAddr| {
-            let holds = |network: &&DataNetwork| {
-                network
-                    .ipv4_pool
-                    .map(IpNet::V4)
-                    .into_iter()
-                    .chain(network.ipv6_pool.map(IpNet::V6))
-                    .any(|pool| pool.contains(address))
-            };
-            let home = networks.iter().find(holds).map(|network| &network.name).or(data.dnns.first());
-            !session.emergency && home.or(networks.first().map(|network| &network.name)) == Some(&session.dnn)
-        };
-        let ipv4 = data.ipv4.filter(|_| session.kind.has_ipv4()).map(IpAddr::V4);
-        let ipv6 = data.ipv6.filter(|_| session.kind.has_ipv6()).map(|prefix| prefix.network().into());
-        (ipv4.filter(applies), ipv6.filter(applies))
-    }
-
-    async fn allocate(&self, session: &Session, pool: IpNet, own: Option<IpAddr>) -> Result<IpAddr, Rejection> {
-        let context = session.context;
-        if let Some(address) = own {
-            // Its holder got it before it was made static, or is an earlier session of the same subscriber.
-            let holder = self.addresses.borrow().holder(address);
-            if let Some(holder) = holder.filter(|holder| !self.by_imsi.borrow().contains(&(session.imsi, *holder))) {
-                self.handle(holder, Event::Displaced).await;
-            } else if let Some(earlier) = holder.and_then(|holder| self.session(holder)) {
-                // One that is on its way out has let go of the address by the time that it can be locked.
-                drop(earlier.lock().await);
-            }
-            let in_use = || {
-                (
-                    Cause::INSUFFICIENT_RESOURCES,
-                    "address_in_use",
-                    format!("its static address {address} is in another of its sessions"),
-                )
-            };
-            return self.addresses.borrow_mut().take(address, context).then_some(address).ok_or_else(in_use);
-        }
-        // Every address that is passed over is held by a session or is static, so a full round is rare.
-        let mut budget = pool::size(pool);
-        loop {
-            let exhausted = || (Cause::INSUFFICIENT_RESOURCES, "pool_exhausted", format!("the pool {pool} is used up"));
-            let address = self.addresses.borrow_mut().next_free(pool, &mut budget).ok_or_else(exhausted)?;
-            if !self.udm.is_static(address).await && self.addresses.borrow_mut().take(address, context) {
-                return Ok(address);
-            }
-        }
-    }
-
     /// Tells the UE that it does not get the session, and ends it.
     pub(super) async fn reject_establishment(&self, session: &mut Session, cause: Cause) {
-        let transaction = session.establishing.take().unwrap_or(0);
+        let transaction = session.establishing.unwrap_or(0);
         self.transfer(session, session.say(transaction, sm::EstablishmentReject::new(cause)));
         self.end(session).await;
     }
@@ -275,7 +281,7 @@ impl SessionData {
 }
 
 impl Session {
-    fn accept(&mut self, transaction: u8, cause: Option<Cause>, options: Option<Options>) -> Transfer {
+    fn accept(&mut self, transaction: u8, (cause, options): Extras, config: &Config) -> Transfer {
         let (rules, flows) = self.qos.for_ue(None);
         let address = nas::Address { ipv4: self.ipv4, interface: self.ipv6.map(|_| router::UE_INTERFACE) };
         let accept = sm::EstablishmentAccept {
@@ -285,7 +291,7 @@ impl Session {
             ambr: self.qos.ambr,
             cause,
             address: Some(address).filter(|_| self.kind != SessionType::Ethernet),
-            slice: Some(self.plan.slice).filter(|_| !self.emergency),
+            slice: Some(config.mapped(self.imsi, self.slice())).filter(|_| !self.emergency),
             flows: Some(flows),
             options,
             dnn: Some(self.dnn.clone()).filter(|_| !self.emergency),

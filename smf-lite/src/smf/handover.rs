@@ -1,37 +1,33 @@
-//! The SMF's part in Xn (TS 23.502 4.9.1.2.2) and N2 (4.9.1.3) handover. The UPF stays the same.
+//! The SMF's part in Xn (TS 23.502 4.9.1.2) and N2 (4.9.1.3) handover, with or without a change of UPF.
 
 use super::Smf;
-use super::session::{Downlink, Expiry, Move, Plan, Session};
+use super::leg::{Downlink, Plan, Relay};
+use super::n4::Failure;
+use super::session::{Move, Session};
 use crate::services::{N2, Transfer};
 use ids5g::{Qfi, Tunnel};
 use ngap::transfer::{self, Transfer as _};
-use std::{rc::Rc, time::Duration};
-
-/// How long the forwarding tunnel outlives the handover; longer than the source keeps the UE's context.
-const FORWARDING_LINGER: Duration = Duration::from_secs(2);
+use std::rc::Rc;
 
 fn mobility(answer: &impl transfer::Transfer) -> Transfer {
     Transfer { n1: None, n2: answer.encode().ok().map(N2::Mobility) }
 }
 
-impl Session {
-    pub(super) fn prepare_handover(&mut self, octets: &[u8]) -> Transfer {
-        if !self.is_active() {
-            return Transfer::default();
-        }
-        let direct_path = transfer::HandoverRequired::decode(octets).is_ok_and(|required| required.direct_path);
-        self.handover = Some(Box::new(Move { direct_path, admitted: None }));
-        self.setup_request()
-    }
-}
-
 impl Smf {
-    /// Points the downlink at the target; the UPF ends the old tunnel with an End Marker.
+    /// Points the downlink at the target; the anchor ends the old path with an End Marker. `uplink` is the tunnel that
+    /// the target has been told, if it has been told one yet.
     ///
     /// The AMF is busy with the handover, so whatever else the UE or the target must hear takes its own way.
-    async fn switch(&self, session: &mut Session, downlink: Tunnel, admitted: &[Qfi]) -> bool {
-        let outcome = self.set_downlink(session, Downlink::Forward(downlink)).await;
-        let switched = outcome.is_ok();
+    async fn switch(
+        &self,
+        session: &mut Session,
+        downlink: Tunnel,
+        uplink: Option<Tunnel>,
+        admitted: &[Qfi],
+    ) -> Option<Tunnel> {
+        let outcome = self.enter_path(session, Downlink::Forward(downlink), true).await;
+        let uplink = uplink.or(session.path.access.tunnels.uplink).filter(|_| outcome.is_ok() && !session.releasing);
+        session.told = session.told.and(uplink);
         let told = session.in_ran.clone();
         let refused = |qfi| !admitted.contains(&qfi) && told.as_ref().is_some_and(|told| told.rule(qfi).is_some());
         let follow_up = match outcome {
@@ -44,16 +40,41 @@ impl Smf {
             Err(release) => release,
         };
         self.transfer(session, follow_up);
-        switched
+        uplink
     }
 
     pub(super) async fn switch_path(&self, session: &mut Session, octets: &[u8]) -> Transfer {
-        match transfer::PathSwitch::decode(octets) {
-            Ok(request) if self.switch(session, request.downlink, &request.flows).await => {
-                mobility(&transfer::PathSwitched { uplink: session.tunnels.uplink })
-            }
-            _ => Transfer::default(),
+        let Ok(request) = transfer::PathSwitch::decode(octets) else { return Transfer::default() };
+        self.prepare_path(session, session.tac, Downlink::Forward(request.downlink)).await;
+        let uplink = self.switch(session, request.downlink, None, &request.flows).await;
+        uplink.map_or_else(Transfer::default, |_| mobility(&transfer::PathSwitched { uplink }))
+    }
+
+    pub(super) async fn prepare_handover(&self, session: &mut Session, octets: &[u8], tac: Option<u32>) -> Transfer {
+        if !session.is_active() {
+            return Transfer::default();
         }
+        if tac.is_some() && tac != session.tac {
+            session.avoided.clear();
+        }
+        let tac = tac.or(session.tac);
+        self.prepare_path(session, tac, Downlink::Buffer).await;
+        let direct_path = transfer::HandoverRequired::decode(octets).is_ok_and(|required| required.direct_path);
+        let uplink = session.path.entry().tunnels.uplink;
+        session.handover = Some(Box::new(Move { direct_path, tac, uplink, admitted: None }));
+        session.setup_request()
+    }
+
+    /// A tunnel for the source that leads to the target's, through the UPF at each of them.
+    async fn open_relay(&self, session: &mut Session, mut to: Tunnel) -> Result<Option<Tunnel>, Failure> {
+        for id in session.path.next.into_iter().chain([session.path.access.id]) {
+            let Some(leg) = session.path.leg(id) else { return Ok(None) };
+            self.program(session, id, Plan { relay: Some(Relay { to, watched: false }), ..leg.plan.clone() }, false)
+                .await?;
+            let Some(tunnel) = session.path.leg(id).and_then(|leg| leg.tunnels.relay) else { return Ok(None) };
+            to = tunnel;
+        }
+        Ok(Some(to))
     }
 
     pub(super) async fn handover_admitted(&self, session: &mut Session, octets: &[u8]) -> Transfer {
@@ -62,14 +83,19 @@ impl Smf {
         };
         let (mut forwarding, flows, direct) = (admitted.forwarding, admitted.flows.clone(), handover.direct_path);
         handover.admitted = Some(admitted);
-        if forwarding.is_some() && !direct {
-            session.stop_timer(Expiry::Forwarding);
-            // Without the tunnel some packets are lost, which is no reason to stop the handover.
-            forwarding = match self.try_install(session, Plan { relay: forwarding, ..session.plan.clone() }).await {
-                Ok(()) => session.tunnels.relay,
-                Err(failure) => {
-                    tracing::warn!("{session} is handed over without data forwarding: the UPF: {failure}");
+        if let Some(target) = forwarding.filter(|_| !direct) {
+            forwarding = match self.open_relay(session, target).await {
+                Ok(tunnel) => tunnel,
+                // Without the tunnel some packets are lost, which is no reason to stop the handover.
+                Err(refusal @ Failure::Refused(..)) => {
+                    tracing::warn!("{session} is handed over without data forwarding: {refusal}");
                     None
+                }
+                // Nobody knows what the UPF has now.
+                Err(failure) => {
+                    let release = self.upf_failed(session, &failure).await;
+                    self.transfer(session, release);
+                    return Transfer::default();
                 }
             };
         }
@@ -77,27 +103,22 @@ impl Smf {
     }
 
     pub(super) async fn complete_handover(&self, session: &mut Session) -> Transfer {
-        if let Some(admitted) = session.handover.take().and_then(|handover| handover.admitted)
-            && self.switch(session, admitted.downlink, &admitted.flows).await
+        if let Some(Move { tac, uplink, admitted: Some(admitted), .. }) =
+            session.handover.take().map(|handover| *handover)
         {
-            self.start_timer(session, Expiry::Forwarding, FORWARDING_LINGER);
+            session.tac = tac;
+            self.linger(session);
+            self.switch(session, admitted.downlink, uplink, &admitted.flows).await;
         }
         Transfer::default()
     }
 
     pub(super) async fn cancel_handover(&self, session: &mut Session) -> Transfer {
-        session.handover = None;
+        if session.handover.take().is_some() {
+            self.abandon_path(session);
+        }
         let follow_up = self.end_forwarding(session).await;
         self.transfer(session, follow_up);
         Transfer::default()
-    }
-
-    pub(super) async fn end_forwarding(&self, session: &mut Session) -> Transfer {
-        let outcome = self.install(session, Plan { relay: None, ..session.plan.clone() }).await;
-        session.tunnels.relay = None;
-        match outcome {
-            Ok(()) => self.settle(session).await,
-            Err(release) => release,
-        }
     }
 }

@@ -1,13 +1,13 @@
-//! Keeps a UPF in step with a session's plan, and puts the session back when the UPF has lost it (TS 23.527 4.3).
+//! Keeps the UPFs in step with a session's legs, and puts a leg back when its UPF has lost it (TS 23.527 4.3).
 
 use super::Smf;
-use super::association::State;
+use super::leg::{Downlink, Onward, Plan, Tunnels};
 use super::n4::Failure;
-use super::rules::{CONTROL_PDR, RELAY_PDR, UPLINK_PDR};
-use super::session::{Downlink, Plan, Session, Tunnels};
-use crate::services::{N2, Transfer};
+use super::rules::{CONTROL_PDR, LOCAL_PDRS, ONWARD_PDRS, RELAY_PDR};
+use super::session::Session;
+use super::upf::State;
+use crate::services::Transfer;
 use ids5g::{Teid, Tunnel};
-use ngap::transfer::{Reason, Transfer as _};
 use pfcp::{Body, Cause, CreatedPdr, FTeid, Seid};
 use std::net::IpAddr;
 
@@ -18,7 +18,8 @@ impl Tunnels {
             let tunnel =
                 ipv4.map(IpAddr::V4).or(ipv6.map(IpAddr::V6)).map(|address| Tunnel { address, teid: Teid(teid.0) });
             match pdr.pdr_id {
-                UPLINK_PDR => self.uplink = tunnel,
+                id if id == LOCAL_PDRS[0] || id == ONWARD_PDRS[0] => self.uplink = tunnel,
+                id if id == ONWARD_PDRS[1] => self.downlink = tunnel,
                 CONTROL_PDR => self.control = tunnel,
                 RELAY_PDR => self.relay = tunnel,
                 _ => {}
@@ -28,7 +29,7 @@ impl Tunnels {
 }
 
 impl Smf {
-    /// Makes `plan` the session's. If the UPF will not have it, the session is released, and the error tells the UE.
+    /// Makes `plan` that of the leg at the gNB. If that fails the session is released, and the error tells the UE.
     pub(super) async fn install(&self, session: &mut Session, plan: Plan) -> Result<(), Transfer> {
         match self.try_install(session, plan).await {
             Ok(()) => Ok(()),
@@ -37,113 +38,134 @@ impl Smf {
     }
 
     pub(super) async fn upf_failed(&self, session: &mut Session, failure: &Failure) -> Transfer {
-        let why = format!("UPF {}: {failure}", self.upfs[session.upf].address);
-        self.runtime.metrics.rejected("session_update", "upf", &*session, why);
+        self.runtime.metrics.rejected("session_update", "upf", &*session, failure);
         self.command_release(session, nas::sm::Cause::REACTIVATION_REQUESTED, 0).await
     }
 
-    /// A refusal leaves the session and the UPF as they were.
+    /// The anchor follows in slice and QoS. A refusal leaves the session and the UPFs as they were.
     pub(super) async fn try_install(&self, session: &mut Session, plan: Plan) -> Result<(), Failure> {
-        let upf = &self.upfs[session.upf];
-        if session.releasing {
+        let access = session.path.access.id;
+        let Some(anchor) = session.path.anchor else { return self.program(session, access, plan, true).await };
+        let before = session.path.last().plan.clone();
+        self.program(session, anchor, Plan { slice: plan.slice, qos: plan.qos.clone(), ..before.clone() }, true)
+            .await?;
+        let outcome = self.program(session, access, plan, true).await;
+        if matches!(outcome, Err(Failure::Refused(..))) {
+            self.program(session, anchor, before, true).await.map_err(|failure| Failure::Other(failure.to_string()))?;
+        }
+        outcome
+    }
+
+    /// Changes one leg's plan. With `ends`, a downlink tunnel that it leaves gets an End Marker.
+    pub(super) async fn program(&self, session: &mut Session, id: Seid, plan: Plan, ends: bool) -> Result<(), Failure> {
+        let Some(leg) = session.path.leg(id).filter(|_| !session.releasing) else { return Ok(()) };
+        let upf = &self.upfs[leg.upf];
+        let mut held = leg.in_upf.filter(|(_, epoch)| *epoch == upf.epoch.get());
+        let mut response = pfcp::SessionModificationResponse::default();
+        if let Some((seid, epoch)) = held.filter(|_| plan != leg.plan) {
+            let request = session.modification(leg, &plan, ends, &self.config.smf);
+            let outcome = if request == Default::default() { None } else { Some(self.ask(upf, seid, request).await) };
+            match outcome {
+                Some(Ok(Body::SessionModificationResponse(answer))) => response = answer,
+                None | Some(Ok(_)) => {}
+                Some(Err(_)) if epoch != upf.epoch.get() => held = None,
+                Some(Err(Failure::Refused(_, Cause::SessionContextNotFound))) => held = None,
+                Some(Err(failure)) => return Err(failure),
+            }
+        }
+        if let Some(leg) = session.path.leg_mut(id) {
+            leg.tunnels.note(&response.created_pdrs);
+            leg.tunnels.relay = leg.tunnels.relay.filter(|_| plan.relay.is_some());
+            (leg.in_upf, leg.plan) = (held, plan);
+        }
+        self.record_usage(session, &response.usage_reports, false);
+        // Without an association there is nothing to do yet: a new one restores every leg.
+        if held.is_some() || matches!(upf.state.get(), State::Unassociated | State::Stopped) {
             return Ok(());
         }
-        if let Some((seid, epoch)) = session.in_upf.filter(|(_, epoch)| *epoch == upf.epoch.get()) {
-            let request = session.modification(&plan);
-            let outcome = if request == Default::default() {
-                Ok(None)
-            } else {
-                self.n4.request(upf.address, seid, request).await.map(Some)
-            };
-            match outcome {
-                Ok(response) => {
-                    if let Some(Body::SessionModificationResponse(response)) = response {
-                        session.tunnels.note(&response.created_pdrs);
-                        self.record_usage(session, &response.usage_reports, false);
-                    }
-                    session.plan = plan;
-                    return Ok(());
-                }
-                Err(_) if epoch != upf.epoch.get() => {}
-                Err(Failure::Refused(Cause::NoEstablishedAssociation)) => upf.lose("it knows no association"),
-                Err(Failure::Refused(Cause::SessionContextNotFound)) => {}
-                Err(failure) => return Err(failure),
-            }
-        }
-        (session.in_upf, session.plan) = (None, plan);
-        // Without an association there is nothing to do yet: a new one restores every session.
-        if matches!(upf.state.get(), State::Unassociated | State::Stopped) {
-            Ok(())
-        } else {
-            self.restore(session).await
+        match self.restore(session, id).await {
+            Err(_) if upf.state.get() == State::Unassociated => Ok(()),
+            outcome => outcome.map_err(|failure| Failure::Other(failure.to_string())),
         }
     }
 
-    /// With the tunnel ends that the gNB already has, if the UPF allows, so that nobody else notices.
-    async fn restore(&self, session: &mut Session) -> Result<(), Failure> {
-        let mut outcome = self.create_in_upf(session).await;
-        if matches!(outcome, Err(Failure::Refused(cause)) if cause != Cause::NoEstablishedAssociation) {
-            (session.tunnels, session.in_ran, session.handover) = Default::default();
-            (session.plan.downlink, session.plan.relay) = (Downlink::Buffer, None);
-            outcome = self.create_in_upf(session).await;
+    /// Puts back the legs of the path that their UPFs have lost.
+    pub(super) async fn restore_all(&self, session: &mut Session) -> Transfer {
+        self.install(session, session.path.access.plan.clone()).await.err().unwrap_or_default()
+    }
+
+    /// With the tunnel ends that its neighbours already have, if the UPF allows, so that nobody else notices.
+    async fn restore(&self, session: &mut Session, id: Seid) -> Result<(), Failure> {
+        let mut outcome = self.create_leg(session, id).await;
+        let is_alone = session.is_whole() && session.path.others.is_empty();
+        if is_alone && matches!(outcome, Err(Failure::Refused(_, cause)) if cause != Cause::NoEstablishedAssociation) {
+            let leg = &mut session.path.access;
+            (leg.tunnels, session.in_ran, session.handover) = Default::default();
+            (leg.plan.downlink, leg.plan.relay) = (Downlink::Buffer, None);
+            outcome = self.create_leg(session, id).await;
             // The gNB learns the new tunnel when data next wakes the session.
-            let n2 = Reason(ngap::Cause::NO_TRANSPORT).encode().ok().map(N2::Release).filter(|_| outcome.is_ok());
-            self.transfer(session, Transfer { n1: None, n2 });
+            if outcome.is_ok() {
+                self.release_resources(session);
+            }
         }
-        match outcome {
-            Ok(()) => self.runtime.metrics.completed("session_restoration"),
-            Err(_) if self.upfs[session.upf].state.get() == State::Unassociated => {}
-            Err(failure) => return Err(failure),
+        if id == session.path.access.id {
+            // Whatever was buffered has gone with the old session.
+            session.wake_ups = 0;
         }
-        // Whatever was buffered has gone with the old session.
-        session.wake_ups = 0;
-        Ok(())
+        outcome.map(|()| self.runtime.metrics.completed("session_restoration"))
     }
 
-    pub(super) async fn create_in_upf(&self, session: &mut Session) -> Result<(), Failure> {
-        let upf = &self.upfs[session.upf];
-        let request = session.establishment(&session.plan, self.n4.address, self.config.smf.usage_period_seconds);
-        let epoch = upf.epoch.get();
-        let response = self.n4.request(upf.address, Seid(0), request).await.inspect_err(|failure| {
-            if matches!(failure, Failure::Refused(Cause::NoEstablishedAssociation)) && epoch == upf.epoch.get() {
-                upf.lose("it knows no association");
-            }
-        });
+    /// Puts a leg into its UPF. After a failure the UPF may have it all the same, so the caller deletes it.
+    pub(super) async fn create_leg(&self, session: &mut Session, id: Seid) -> Result<(), Failure> {
+        let Some(leg) = session.path.leg(id) else { return Ok(()) };
+        let upf = &self.upfs[leg.upf];
+        let (epoch, lacks) =
+            (upf.epoch.get(), |what| Failure::Other(format!("the answer of UPF {} has no {what}", upf.address)));
+        let response = self.ask(upf, Seid(0), session.establishment(leg, &self.config.smf)).await?;
         let Body::SessionEstablishmentResponse(pfcp::SessionEstablishmentResponse {
             up_f_seid: Some(f_seid),
             created_pdrs,
             ..
-        }) = response?
+        }) = response
         else {
-            return Err(Failure::Other("its answer has no F-SEID".into()));
+            return Err(lacks("F-SEID"));
         };
-        session.in_upf = Some((f_seid.seid, epoch));
-        session.tunnels.note(&created_pdrs);
-        self.note_seid(session, f_seid.seid);
-        session.tunnels.uplink.map(drop).ok_or_else(|| Failure::Other("its answer has no F-TEID".into()))
+        let is_complete = session.path.leg_mut(id).is_some_and(|leg| {
+            leg.in_upf = Some((f_seid.seid, epoch));
+            leg.tunnels.note(&created_pdrs);
+            leg.tunnels.uplink.is_some() && (leg.tunnels.downlink.is_some() || leg.plan.onward == Onward::Nowhere)
+        });
+        self.index(session);
+        if is_complete { Ok(()) } else { Err(lacks("F-TEID")) }
     }
 
-    pub(super) async fn delete_in_upf(&self, session: &mut Session) {
-        let upf = &self.upfs[session.upf];
-        if let Some((seid, epoch)) = session.in_upf.take().filter(|(_, epoch)| *epoch == upf.epoch.get()) {
+    /// Takes a leg out of its UPF and, unless it is the one at the gNB, out of the session.
+    pub(super) async fn delete_leg(&self, session: &mut Session, id: Seid) {
+        let Some(leg) = session.path.leg_mut(id) else { return };
+        let upf = &self.upfs[leg.upf];
+        if let Some((seid, epoch)) = leg.in_upf.take().filter(|(_, epoch)| *epoch == upf.epoch.get()) {
             let outcome = match upf.state.get() {
-                State::Silent => Err(Failure::Silent),
-                _ => self.n4.request(upf.address, seid, pfcp::SessionDeletionRequest::default()).await,
+                State::Silent => Err(Failure::Silent(upf.address)),
+                _ => self.ask(upf, seid, pfcp::SessionDeletionRequest::default()).await,
             };
             match outcome {
                 Ok(Body::SessionDeletionResponse(response)) => {
-                    self.record_usage(session, &response.usage_reports, true)
+                    let last = session.releasing && id == session.path.access.id;
+                    self.record_usage(session, &response.usage_reports, last);
                 }
-                Err(Failure::Silent | Failure::Other(_)) if epoch == upf.epoch.get() => upf.delete_later(seid),
-                _ => {}
+                Ok(_) | Err(Failure::Refused(_, Cause::SessionContextNotFound)) => {}
+                Err(_) if epoch == upf.epoch.get() => upf.delete_later(seid),
+                Err(_) => {}
             }
         }
-        self.note_seid(session, Seid(0));
+        session.path.others.retain(|leg| leg.id != id);
+        self.index(session);
     }
 
-    fn note_seid(&self, session: &Session, seid: Seid) {
+    /// Lists the legs where reports and sweeps find them without waiting for the session's turn.
+    fn index(&self, session: &Session) {
         if let Some(entry) = self.sessions.borrow_mut().get_mut(&session.context) {
-            entry.seid = seid;
+            entry.legs = session.path.legs().filter_map(|leg| Some((leg.id, leg.upf, leg.in_upf?.0))).collect();
         }
     }
 }

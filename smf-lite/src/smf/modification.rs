@@ -4,16 +4,17 @@
 //! packet is marked for a flow that the gNB lacks.
 
 use super::Smf;
+use super::leg::Plan;
 use super::n1::NAS_TIMER;
 use super::n4::Failure;
 use super::qos::{MAX_DEDICATED, Qos};
-use super::session::{Expiry, Plan, Session};
+use super::session::{Awaited, Expiry, Part, Session};
 use crate::services::{FlowRule, N2, Transfer};
 use ids5g::{Filter, Qfi};
 use nas::sm::{self, Cause};
 use nas::{FlowChange, RuleChange};
 use ngap::transfer::{self, Transfer as _};
-use std::{fmt::Display, net::IpAddr, rc::Rc};
+use std::{fmt::Display, rc::Rc};
 
 /// Flows that a UE asks for rank below those of the policy.
 const UE_PRECEDENCE: u8 = 210;
@@ -85,22 +86,23 @@ impl Session {
 impl Smf {
     pub(super) async fn policy_updated(&self, session: &mut Session) -> Transfer {
         session.refused.clear();
+        session.avoided.clear();
         session.stale = true;
+        self.refresh_steering(session).await;
         self.settle(session).await
     }
 
     pub(super) async fn subscription_updated(&self, session: &mut Session) -> Transfer {
-        let data = match self.udm.session_data(session.imsi).await {
-            Ok(data) if !session.emergency => data,
-            // The AMF deregisters a subscriber who is gone.
-            _ => return Transfer::default(),
-        };
+        // The home network sees to a home-routed session.
+        if session.emergency || matches!(session.part, Part::Visited(_)) {
+            return Transfer::default();
+        }
+        // The AMF deregisters a subscriber who is gone.
+        let Ok(data) = self.udm.session_data(session.imsi).await else { return Transfer::default() };
         if !data.allows(&session.dnn) {
             return self.command_release(session, Cause::REGULAR_DEACTIVATION, 0).await;
         }
-        let ipv4 = session.ipv4.filter(|_| session.fixed.0).map(IpAddr::V4);
-        let ipv6 = session.ipv6.filter(|_| session.fixed.1).map(|prefix| prefix.network().into());
-        if self.static_addresses(session, &data) != (ipv4, ipv6) {
+        if self.static_addresses(session, &data) != session.fixed_addresses() {
             return self.command_release(session, Cause::REACTIVATION_REQUESTED, 0).await;
         }
         (session.subscribed_ambr, session.stale) = (data.ambr, true);
@@ -111,6 +113,10 @@ impl Smf {
     pub(super) async fn settle(&self, session: &mut Session) -> Transfer {
         if session.releasing || session.establishing.is_some() || session.handover.is_some() {
             return Transfer::default();
+        } else if matches!(session.part, Part::Home) {
+            return self.settle_at_home(session).await;
+        } else if session.awaited == Some(Awaited::Tunnel) {
+            return Transfer::default();
         }
         if session.pending.is_none() && (std::mem::take(&mut session.stale) || session.alternative.is_some()) {
             let wanted = self.wanted(session, &session.requested).await;
@@ -118,10 +124,20 @@ impl Smf {
                 return self.command_modification(session, wanted, session.requested.clone(), 0).await;
             }
         }
-        Transfer { n1: None, n2: session.ran_changes() }
+        let n2 = session.ran_changes();
+        if n2.is_some() {
+            self.await_ran(session, Awaited::Qos);
+        } else if session.pending.is_none() && session.awaited.is_none() {
+            return Box::pin(self.settle_path(session)).await;
+        }
+        Transfer { n1: None, n2 }
     }
 
-    async fn wanted(&self, session: &Session, requested: &[FlowRule]) -> Qos {
+    pub(super) async fn wanted(&self, session: &Session, requested: &[FlowRule]) -> Qos {
+        if let Part::Visited(visit) = &session.part {
+            let granted = visit.granted.as_ref().and_then(|(_, qos)| Qos::from_home(qos, Some(&session.qos)));
+            return granted.as_ref().unwrap_or(&session.qos).with(|rule| !session.refused.contains(&rule.policy.name));
+        }
         let mut decision = self.pcf.decide(session.imsi, &session.dnn, session.subscribed_ambr).await;
         decision.rules.extend_from_slice(requested);
         decision.rules.retain(|rule| !session.refused.contains(&rule.name));
@@ -142,6 +158,7 @@ impl Smf {
             };
         }
         let outcome = match session.apply_request(&request) {
+            _ if !session.is_whole() => Err((Cause::QOS_NOT_ACCEPTED, "its session is home-routed".into())),
             Err(why) => Err((Cause::QOS_OPERATION_ERROR, why)),
             Ok(requested) if requested.iter().all(|rule| session.requested.contains(rule)) => Ok(requested),
             Ok(requested) => match self.pcf.authorize(&session.dnn, &requested).await {
@@ -173,8 +190,10 @@ impl Smf {
         requested: Vec<FlowRule>,
         transaction: u8,
     ) -> Transfer {
-        let kept = wanted.with(|rule| session.plan.qos.rule(rule.qfi).is_some());
-        if let Err(release) = self.install(session, Plan { qos: Rc::new(kept), ..session.plan.clone() }).await {
+        let kept = wanted.with(|rule| session.path.access.plan.qos.rule(rule.qfi).is_some());
+        if let Err(release) =
+            self.install(session, Plan { qos: Rc::new(kept), ..session.path.access.plan.clone() }).await
+        {
             return release;
         }
         let (rules, flows) = wanted.for_ue(Some(&session.qos));
@@ -184,30 +203,33 @@ impl Smf {
             std::mem::replace(&mut session.requested, requested),
         );
         let alternative = session.alternative.take();
-        let command = sm::ModificationCommand { ambr, rules: listed(rules), flows: listed(flows), alternative };
+        let command = sm::ModificationCommand {
+            ambr,
+            rules: listed(rules),
+            flows: listed(flows),
+            alternative,
+            ..sm::ModificationCommand::new()
+        };
         // The AMF puts the new slice beside the transfer, so there must be one.
         let renamed = alternative.filter(|_| session.is_active()).and_then(|_| {
-            transfer::ModifyRequest { ambr: Some(session.qos.ambr), flows: Vec::new(), released: Vec::new() }
-                .encode()
-                .ok()
+            let (tunnels, flows, released) = Default::default();
+            transfer::ModifyRequest { ambr: Some(session.qos.ambr), tunnels, flows, released }.encode().ok()
         });
         let n2 = session.ran_changes().or(renamed.map(N2::Modify));
+        if n2.is_some() {
+            self.await_ran(session, Awaited::Qos);
+        }
         Transfer { n1: Some(self.command(session, transaction, command, Some(before))), n2 }
     }
 
     pub(super) async fn modification_completed(&self, session: &mut Session) -> Transfer {
         session.end_procedure();
         let qos = Rc::new(session.qos.with(|rule| !session.refused.contains(&rule.policy.name)));
-        match self.try_install(session, Plan { qos, ..session.plan.clone() }).await {
+        match self.try_install(session, Plan { qos, ..session.path.access.plan.clone() }).await {
             Ok(()) => self.runtime.metrics.completed("session_modification"),
-            Err(Failure::Refused(cause)) if session.in_upf.is_some() => {
-                self.runtime.metrics.rejected(
-                    "session_modification",
-                    "upf",
-                    &*session,
-                    format_args!("the UPF answers {cause:?}"),
-                );
-                let installed = session.plan.qos.clone();
+            Err(refusal @ Failure::Refused(..)) => {
+                self.runtime.metrics.rejected("session_modification", "upf", &*session, refusal);
+                let installed = session.path.access.plan.qos.clone();
                 return self.flows_refused(session, |qfi| installed.rule(qfi).is_none()).await;
             }
             Err(failure) => return self.upf_failed(session, &failure).await,
@@ -228,7 +250,7 @@ impl Smf {
         self.runtime.metrics.rejected("session_modification", reason, &*session, why);
         (session.qos, session.requested) = (qos, requested);
         let qos = Rc::new(session.qos.with(|rule| !session.refused.contains(&rule.policy.name)));
-        match self.install(session, Plan { qos, ..session.plan.clone() }).await {
+        match self.install(session, Plan { qos, ..session.path.access.plan.clone() }).await {
             Ok(()) => self.settle(session).await,
             Err(release) => release,
         }
@@ -250,6 +272,11 @@ impl Smf {
     }
 
     pub(super) async fn ran_modified(&self, session: &mut Session, octets: &[u8]) -> Transfer {
+        if session.awaited.take() == Some(Awaited::Tunnel)
+            && let Err(release) = self.tunnel_accepted(session).await
+        {
+            return release;
+        }
         let failed = transfer::ModifyResponse::decode(octets).map(|response| response.failed).unwrap_or_default();
         self.flows_refused(session, |qfi| failed.contains(&qfi)).await
     }
@@ -259,9 +286,20 @@ impl Smf {
         self.flows_refused(session, |qfi| released.contains(&qfi)).await
     }
 
+    pub(super) async fn ran_silent(&self, session: &mut Session) -> Transfer {
+        match session.awaited.take() {
+            Some(Awaited::Tunnel) => self.tunnel_refused(session, None).await,
+            Some(Awaited::Qos) => self.settle(session).await,
+            None => Transfer::default(),
+        }
+    }
+
     /// The gNB has changed nothing, and has not passed the command on to the UE.
     pub(super) async fn ran_refused(&self, session: &mut Session, octets: &[u8]) -> Transfer {
         let cause = transfer::Failure::decode(octets).map_or(ngap::Cause::UNSPECIFIED, |failure| failure.0);
+        if session.awaited.take() == Some(Awaited::Tunnel) {
+            return self.tunnel_refused(session, Some(cause)).await;
+        }
         let Some(pending) = &session.pending else { return Transfer::default() };
         let transaction = pending.transaction;
         session.in_ran = pending.before.as_ref().map(|(qos, _)| qos.clone());

@@ -7,20 +7,34 @@ use pfcp::reliable::{Event, RequestKey, Requests, ResponseCache};
 use pfcp::{Body, Cause, Frame, MessageBody, NodeId, Seid, Timestamp};
 use std::cell::RefCell;
 use std::net::{IpAddr, SocketAddr};
-use std::{rc::Rc, time::Instant};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 /// Why a request did not succeed.
 #[derive(Debug, Clone, thiserror::Error)]
 pub(super) enum Failure {
-    #[error("it does not answer")]
-    Silent,
-    #[error("it answers with cause {0:?}")]
-    Refused(Cause),
+    #[error("UPF {0} does not answer")]
+    Silent(SocketAddr),
+    /// Nothing has changed.
+    #[error("UPF {0} answers with cause {1:?}")]
+    Refused(SocketAddr, Cause),
     #[error("{0}")]
     Other(String),
 }
 
-type Reply = oneshot::Sender<Result<Body, Failure>>;
+/// The response, or else the request that got none.
+type Outcome = Result<Result<Body, Failure>, Vec<u8>>;
+type Reply = oneshot::Sender<Outcome>;
+
+async fn conclude(
+    peer: SocketAddr,
+    answer: oneshot::Receiver<Outcome>,
+    unanswered: impl FnOnce(Vec<u8>),
+) -> Result<Body, Failure> {
+    let outcome = answer.await.map_err(drop).and_then(|outcome| outcome.map_err(unanswered));
+    let body = outcome.map_err(|()| Failure::Silent(peer))??;
+    body.cause().filter(|cause| !cause.is_accepted()).map_or(Ok(body), |cause| Err(Failure::Refused(peer, cause)))
+}
 
 pub(crate) struct N4 {
     runtime: Rc<Runtime>,
@@ -31,8 +45,9 @@ pub(crate) struct N4 {
 }
 
 impl N4 {
-    pub(super) fn new(runtime: Rc<Runtime>, address: IpAddr, recovery: Timestamp) -> Self {
-        let mut requests = Requests::new(Default::default());
+    pub(super) fn new(runtime: Rc<Runtime>, config: &crate::config::Smf, recovery: Timestamp) -> Self {
+        let (address, t1) = (config.n4.ip(), Duration::from_millis(config.t1_ms.into()));
+        let mut requests = Requests::new(pfcp::reliable::Config { t1, n1: config.n1, ..Default::default() });
         // A UPF that took a new run's request for a repeat of an old one would answer it from its cache.
         requests.set_next_sequence(u32::from_ne_bytes(nas::random()) >> 10);
         Self {
@@ -48,8 +63,15 @@ impl N4 {
         self.address.into()
     }
 
-    /// Sends a request until it is answered. An answer whose cause is not an acceptance is a failure.
-    pub(super) async fn request(&self, peer: SocketAddr, seid: Seid, body: impl MessageBody) -> Result<Body, Failure> {
+    /// Sends a request until it is answered, or else hands it to `unanswered`. An answer whose cause is not an
+    /// acceptance is a failure.
+    pub(super) async fn request(
+        &self,
+        peer: SocketAddr,
+        seid: Seid,
+        body: impl MessageBody,
+        unanswered: impl FnOnce(Vec<u8>),
+    ) -> Result<Body, Failure> {
         let (reply, answer) = oneshot::channel();
         let sent = self
             .requests
@@ -58,8 +80,15 @@ impl N4 {
             .map(|sent| sent.bytes.clone());
         drop(body);
         self.runtime.emit(Output::N4(peer, sent.map_err(|error| Failure::Other(error.to_string()))?));
-        let body = answer.await.map_err(|_| Failure::Silent)??;
-        body.cause().filter(|cause| !cause.is_accepted()).map_or(Ok(body), |cause| Err(Failure::Refused(cause)))
+        conclude(peer, answer, unanswered).await
+    }
+
+    /// Sends an unanswered request again, with its old sequence number.
+    pub(super) async fn repeat(&self, peer: SocketAddr, request: Vec<u8>) -> Result<Body, Failure> {
+        let (reply, answer) = oneshot::channel();
+        let sent = self.requests.borrow_mut().restore(self.runtime.now(), peer, request, reply);
+        sent.map_err(|error| Failure::Other(error.to_string()))?;
+        conclude(peer, answer, drop).await
     }
 
     /// Takes one message. `answer` gives the response to a request that has not been seen before, and its SEID.
@@ -68,8 +97,8 @@ impl N4 {
             let Some(request) = self.requests.borrow_mut().handle_response(from, &frame.header) else {
                 return self.runtime.metrics.discarded("pfcp", "unexpected");
             };
-            let unreadable = |error| Failure::Other(format!("its answer cannot be read: {error}"));
-            request.token.send(frame.decode().map_err(unreadable)).ok();
+            let unreadable = |error| Failure::Other(format!("the answer of UPF {from} cannot be read: {error}"));
+            request.token.send(Ok(frame.decode().map_err(unreadable))).ok();
             return;
         }
         let (now, key) = (self.runtime.now(), RequestKey::new(from, frame));
@@ -100,7 +129,7 @@ impl N4 {
         while let Some(event) = requests.poll(self.runtime.now()) {
             match event {
                 Event::Retransmit(request) => self.runtime.emit(Output::N4(request.peer, request.bytes.clone())),
-                Event::TimedOut(request) => drop(request.token.send(Err(Failure::Silent))),
+                Event::TimedOut(request) => drop(request.token.send(Err(request.bytes))),
             }
         }
         self.answers.borrow_mut().expire(self.runtime.now());

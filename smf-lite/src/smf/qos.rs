@@ -1,6 +1,6 @@
 //! Binds policy to QoS flows, and says what differs between two bindings.
 
-use crate::services::{Decision, FlowRule};
+use crate::services::{Decision, FlowRule, HomeFlow, HomeQos};
 use ids5g::{Filter, Flow, Qfi, Rates, SessionType};
 use ipnet::IpNet;
 use nas::{FlowChange, RuleChange};
@@ -47,7 +47,7 @@ pub(super) struct Qos {
     pub(super) rules: Vec<Rule>,
 }
 
-fn can_match(filter: &Filter, kind: SessionType) -> bool {
+pub(super) fn can_match(filter: &Filter, kind: SessionType) -> bool {
     match filter.remote {
         Some(IpNet::V4(_)) => kind.has_ipv4(),
         Some(IpNet::V6(_)) => kind.has_ipv6(),
@@ -74,6 +74,36 @@ impl Qos {
         Self { ambr: decision.ambr, default, rules }
     }
 
+    /// The QoS that a home network has given, with its QFIs. A flow that has changed in more than its rates from the
+    /// one in `current` is left out, as is one that could not be served here.
+    pub(super) fn from_home(home: &HomeQos, current: Option<&Self>) -> Option<Self> {
+        let default = home.flows.iter().find(|of| of.filters.is_empty() && of.flow.qfi == DEFAULT_QFI)?.flow;
+        let mut rules = Vec::<Rule>::new();
+        for HomeFlow { flow: Flow { qfi, five_qi, priority, gbr }, precedence, filters } in home.flows.iter().cloned() {
+            let (guaranteed, maximum) = (gbr.map(|gbr| gbr.guaranteed), gbr.map(|gbr| gbr.maximum));
+            let name = format!("home/{}", qfi.0);
+            let policy = FlowRule { name, precedence, filters, five_qi, priority, guaranteed, maximum };
+            let rule = Rule { qfi, precedence, policy };
+            let is_sound = (DEFAULT_QFI.0 + 1..64).contains(&qfi.0)
+                && (1..=4).contains(&rule.policy.filters.len())
+                && precedence < u8::MAX
+                && rules.iter().all(|other| other.qfi != qfi && other.precedence != precedence)
+                && current.and_then(|current| current.rule(qfi)).is_none_or(|old| old.has_shape_of(&rule));
+            rules.extend((is_sound && rules.len() < MAX_DEDICATED).then_some(rule));
+        }
+        Some(Self { ambr: home.ambr, default: Flow { gbr: None, ..default }, rules })
+    }
+
+    pub(super) fn for_visited(&self) -> HomeQos {
+        let default = HomeFlow { flow: self.default, precedence: u8::MAX, filters: Vec::new() };
+        let dedicated = |rule: &Rule| HomeFlow {
+            flow: rule.flow(),
+            precedence: rule.precedence,
+            filters: rule.policy.filters.clone(),
+        };
+        HomeQos { ambr: self.ambr, flows: std::iter::once(default).chain(self.rules.iter().map(dedicated)).collect() }
+    }
+
     pub(super) fn rule(&self, qfi: Qfi) -> Option<&Rule> {
         self.rules.iter().find(|rule| rule.qfi == qfi)
     }
@@ -87,7 +117,7 @@ impl Qos {
         Self { rules: self.rules.iter().filter(|rule| keep(rule)).cloned().collect(), ..*self }
     }
 
-    fn dropped_since(&self, old: Option<&Self>) -> Vec<Qfi> {
+    pub(super) fn dropped_since(&self, old: Option<&Self>) -> Vec<Qfi> {
         old.iter().flat_map(|old| &old.rules).map(|rule| rule.qfi).filter(|qfi| self.rule(*qfi).is_none()).collect()
     }
 
@@ -128,6 +158,7 @@ impl Qos {
         let (ambr, released) = (Some(self.ambr).filter(|ambr| *ambr != old.ambr), self.dropped_since(Some(old)));
         (ambr.is_some() || !flows.is_empty() || !released.is_empty()).then_some(transfer::ModifyRequest {
             ambr,
+            tunnels: Vec::new(),
             flows,
             released,
         })

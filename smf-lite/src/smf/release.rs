@@ -1,17 +1,21 @@
 //! PDU session release (TS 23.502 4.3.4.2), by the UE or by the network.
 
 use super::Smf;
-use super::session::Session;
-use crate::services::{N2, Transfer};
+use super::session::{Part, Session};
+use crate::services::{HomeOrder, N2, SessionEvent, Transfer};
 use nas::sm::{self, Cause};
 use ngap::transfer::{Reason, Transfer as _};
-use std::net::IpAddr;
 use std::rc::Weak;
 
 impl Smf {
     /// Frees the user plane at once, and then waits for the UE to confirm. `transaction` is the UE's, or 0.
     pub(super) async fn command_release(&self, session: &mut Session, cause: Cause, transaction: u8) -> Transfer {
         if session.releasing {
+            return Transfer::default();
+        }
+        if matches!(session.part, Part::Home) {
+            self.other_smfs().inspect(|smfs| smfs.order(session.context, HomeOrder::Release(cause)));
+            self.end(session).await;
             return Transfer::default();
         }
         self.free(session).await;
@@ -26,12 +30,17 @@ impl Smf {
             return;
         }
         (session.timers, session.pending, session.handover) = Default::default();
-        self.delete_in_upf(session).await;
+        (session.path.anchor, session.path.next) = (None, None);
+        for id in session.path.legs().map(|leg| leg.id).collect::<Vec<_>>() {
+            self.delete_leg(session, id).await;
+        }
+        if let (Part::Visited(visit), Some(smfs)) = (&mut session.part, self.other_smfs()) {
+            visit.granted.take().into_iter().for_each(|(uri, _)| smfs.release(uri));
+        }
         session.seat = None;
-        let addresses =
-            session.ipv4.map(IpAddr::V4).into_iter().chain(session.ipv6.map(|prefix| prefix.network().into()));
-        addresses.for_each(|address| self.addresses.borrow_mut().free(address, session.context));
-        if session.establishing.is_none() && session.tunnels.uplink.is_some() {
+        self.free_addresses(session);
+        if session.establishing.is_none() {
+            self.expose(session, &SessionEvent::Released);
             tracing::info!("{session} on {} is released", session.dnn);
             self.runtime.metrics.completed("session_release");
         }
@@ -46,7 +55,9 @@ impl Smf {
         session.end_procedure();
         self.sessions.borrow_mut().remove(&session.context);
         self.by_imsi.borrow_mut().remove(&(session.imsi, session.context));
-        if let Some(amf) = self.amf.get().and_then(Weak::upgrade) {
+        if matches!(session.part, Part::Home) {
+            self.other_smfs().inspect(|smfs| smfs.forget(session.context));
+        } else if let Some(amf) = self.amf.get().and_then(Weak::upgrade) {
             amf.released(session.imsi, session.context);
         }
     }

@@ -1,7 +1,8 @@
 //! Moving a session to an Alternative S-NSSAI, or back (TR 23.700-41 8.1).
 
 use super::Smf;
-use super::session::{Plan, Session};
+use super::leg::Plan;
+use super::session::Session;
 use crate::services::{Ticket, Transfer};
 use ids5g::Snssai;
 use nas::sm::Cause;
@@ -9,19 +10,21 @@ use nas::sm::Cause;
 impl Smf {
     /// A session of SSC mode 1 is kept, with its address, if its anchor can stay. Any other is established again.
     pub(super) async fn replace_slice(&self, session: &mut Session, slice: Snssai) -> Transfer {
-        let (config, old) = (&self.config, session.plan.slice);
+        let (config, old) = (&self.config, session.slice());
         if slice == old {
             return Transfer::default();
         }
         let can_stay = session.ssc_mode == 1
+            && session.is_whole()
             && config.slices.contains(&slice)
             && config.smf_serves(slice)
             && config.network(&session.dnn).is_some_and(|network| network.is_in(slice))
-            && self.upfs[session.upf].serves(slice)
+            && session.path.legs().all(|leg| self.upfs[leg.upf].config.serves(slice))
             && config.slice(slice).network_instance == config.slice(old).network_instance;
         let ticket = Ticket { slice, imsi: session.imsi, session: session.id };
         let seat = if can_stay { self.seats.take(ticket, false).await.ok() } else { None };
-        let plan = Plan { slice, inactivity: config.slice(slice).inactivity_seconds, ..session.plan.clone() };
+        let plan =
+            Plan { slice, inactivity: config.slice(slice).inactivity_seconds, ..session.path.access.plan.clone() };
         session.alternative = Some(slice);
         if seat.is_none() || self.try_install(session, plan).await.is_err() {
             return self.command_release(session, Cause::REACTIVATION_REQUESTED, 0).await;

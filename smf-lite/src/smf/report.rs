@@ -1,11 +1,12 @@
-//! What a UPF reports about a session (TS 29.244 7.5.8): downlink data, usage, inactivity, and a gNB's Error Indication.
+//! What a UPF reports about a leg (TS 29.244 7.5.8): downlink data, usage, inactivity, End Markers and Error Indications.
 
-use super::session::{Downlink, Session};
+use super::leg::Onward;
+use super::rules::USAGE_URR;
+use super::session::{Part, Session};
 use super::{Event, Smf};
-use crate::services::{ContextId, N2, Transfer};
+use crate::services::{ContextId, Transfer};
 use crate::{Output, view};
-use ngap::transfer::{Reason, Transfer as _};
-use pfcp::{Cause, FTeid, ReportType, Seid, SessionReportRequest, UsageReport};
+use pfcp::{Cause, FTeid, ReportType, Seid, SessionReportRequest, UsageReport, UsageReportTrigger};
 
 /// The most reports that wait while their session is busy.
 const MAX_BACKLOG: usize = 64;
@@ -13,42 +14,55 @@ const MAX_BACKLOG: usize = 64;
 impl Smf {
     /// Queues a report, and gives the SEID and cause of its answer.
     pub(super) fn accept_report(&self, upf: usize, seid: Seid, report: SessionReportRequest) -> (Seid, Cause) {
-        let context = ContextId(seid.0);
-        match self.sessions.borrow().get(&context).filter(|entry| entry.upf == upf) {
+        let (context, sessions) = (ContextId((seid.0 as u32).into()), self.sessions.borrow());
+        let Some(entry) = sessions.get(&context) else { return (Seid(0), Cause::SessionContextNotFound) };
+        match entry.legs.iter().find(|leg| (leg.0, leg.1) == (seid, upf)) {
             None => (Seid(0), Cause::SessionContextNotFound),
-            Some(entry) if entry.session.backlog() >= MAX_BACKLOG => (entry.seid, Cause::EntityInCongestion),
-            Some(entry) => {
-                self.post(context, Event::Report(Box::new(report)));
-                (entry.seid, Cause::Accepted)
+            Some(&(.., theirs)) if entry.session.backlog() >= MAX_BACKLOG => (theirs, Cause::EntityInCongestion),
+            Some(&(.., theirs)) => {
+                self.post(context, Event::Report(seid, Box::new(report)));
+                (theirs, Cause::Accepted)
             }
         }
     }
 
-    pub(super) async fn reported(&self, session: &mut Session, report: &SessionReportRequest) -> Transfer {
+    pub(super) async fn reported(&self, session: &mut Session, leg: Seid, report: &SessionReportRequest) -> Transfer {
         self.record_usage(session, &report.usage_reports, false);
-        if report.report_type.contains(ReportType::UPIR) && session.plan.inactivity.is_some() && !session.releasing {
+        if leg != session.path.access.id || session.releasing {
+            return Transfer::default();
+        }
+        if report.usage_reports.iter().any(|usage| usage.trigger.contains(UsageReportTrigger::EMRRE)) {
+            return self.drained(session).await;
+        }
+        if report.report_type.contains(ReportType::UPIR) && session.path.access.plan.inactivity.is_some() {
             tracing::info!("{session} has carried nothing for its slice's `inactivity_seconds`");
             self.runtime.metrics.completed("inactivity_release");
             return self.command_release(session, nas::sm::Cause::REGULAR_DEACTIVATION, 0).await;
         }
-        let mut unknown = report.error_indication_report.iter().flat_map(|report| &report.remote_f_teids);
-        if let Downlink::Forward(tunnel) = session.plan.downlink
-            && unknown.any(|f_teid| *f_teid == FTeid::new(pfcp::Teid(tunnel.teid.0), tunnel.address))
-            && !session.releasing
-        {
+        let is_unknown = |tunnel: ids5g::Tunnel| {
+            let mut unknown = report.error_indication_report.iter().flat_map(|report| &report.remote_f_teids);
+            unknown.any(|f_teid| *f_teid == FTeid::new(pfcp::Teid(tunnel.teid.0), tunnel.address))
+        };
+        let abroad = match (&session.part, session.path.access.plan.onward) {
+            (Part::Home, _) => session.gnb(),
+            (Part::Visited(_), Onward::To(tunnel)) => Some(tunnel),
+            _ => None,
+        };
+        if abroad.is_some_and(is_unknown) {
+            tracing::warn!("{session}: the other network's UPF no longer knows its tunnel");
+            return self.command_release(session, nas::sm::Cause::REACTIVATION_REQUESTED, 0).await;
+        }
+        if session.gnb().is_some_and(is_unknown) {
             // TS 23.527 5.3.2: the gNB has lost the tunnel, so it is set up afresh when there is data.
             tracing::warn!("{session}: the gNB no longer knows its tunnel");
-            self.transfer(
-                session,
-                Transfer { n1: None, n2: Reason(ngap::Cause::NO_TRANSPORT).encode().ok().map(N2::Release) },
-            );
+            self.release_resources(session);
             return self.deactivate(session).await;
         }
         if report.report_type.contains(ReportType::DLDR) { self.wake(session) } else { Transfer::default() }
     }
 
     pub(super) fn record_usage(&self, session: &mut Session, reports: &[UsageReport], last: bool) {
-        for report in reports {
+        for report in reports.iter().filter(|report| report.urr_id == USAGE_URR) {
             let measured = report.volume.unwrap_or_default();
             let volume = view::Volume {
                 uplink_bytes: measured.uplink.unwrap_or(0),
@@ -64,8 +78,10 @@ impl Smf {
             total.downlink_bytes = total.downlink_bytes.saturating_add(volume.downlink_bytes);
             total.uplink_packets = total.uplink_packets.saturating_add(volume.uplink_packets);
             total.downlink_packets = total.downlink_packets.saturating_add(volume.downlink_packets);
+            // A visitor may name any DNN, and a label must be one of few.
+            let dnn = if matches!(session.part, Part::Visited(_)) { "(home-routed)" } else { session.dnn.as_str() };
             for (direction, bytes) in [("uplink", volume.uplink_bytes), ("downlink", volume.downlink_bytes)] {
-                self.runtime.metrics.usage.with_label_values(&[session.dnn.as_str(), direction]).inc_by(bytes);
+                self.runtime.metrics.usage.with_label_values(&[dnn, direction]).inc_by(bytes);
             }
             let (start, end) =
                 (report.start_time.map(|time| time.to_unix()), report.end_time.map(|time| time.to_unix()));

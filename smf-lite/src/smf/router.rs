@@ -23,10 +23,16 @@ pub(super) fn ue_address(prefix: Ipv6Net) -> Ipv6Addr {
     Ipv6Addr::from_bits(prefix.network().to_bits() | u128::from(u64::from_be_bytes(UE_INTERFACE)))
 }
 
-fn advertisement(prefix: Ipv6Net, mtu: u16, dns: &[IpAddr]) -> Option<Vec<u8>> {
+/// `old` is a prefix that the UE is to start nothing new with, and the seconds that remain of it (TS 23.502 4.3.5.3).
+fn advertisement(prefix: Ipv6Net, old: Option<(Ipv6Net, u32)>, mtu: u16, dns: &[IpAddr]) -> Option<Vec<u8>> {
     const FOREVER: [u8; 4] = [0xff; 4];
-    // Reachable time and retransmission timer are unspecified; the prefix is autonomous and not on-link.
-    let mut body = [&[0; 8][..], &[3, 4, 64, 0x40], &FOREVER, &FOREVER, &[0; 4], &prefix.network().octets()].concat();
+    // A prefix is autonomous and not on-link.
+    let option = |prefix: Ipv6Net, valid: [u8; 4], preferred: [u8; 4]| {
+        [&[3, 4, 64, 0x40][..], &valid, &preferred, &[0; 4], &prefix.network().octets()].concat()
+    };
+    // Reachable time and retransmission timer are unspecified.
+    let mut body = [vec![0; 8], option(prefix, FOREVER, FOREVER)].concat();
+    body.extend(old.into_iter().flat_map(|(prefix, seconds)| option(prefix, seconds.to_be_bytes(), [0; 4])));
     body.extend([&[5, 1, 0, 0, 0, 0][..], &mtu.to_be_bytes()].concat());
     let servers: Vec<_> = dns
         .iter()
@@ -70,14 +76,15 @@ impl Smf {
     /// Sends an advertisement if the user plane is up. Otherwise one follows when it next comes up.
     pub(super) fn advertise(&self, session: &mut Session) {
         let (Some(prefix), Some(tunnel), Some(network)) =
-            (session.ipv6, session.tunnels.control, self.config.network(&session.dnn))
+            (session.ipv6, session.path.last().tunnels.control, self.config.network(&session.dnn))
         else {
             return;
         };
         if session.releasing || !session.is_active() {
             return session.stop_timer(Expiry::Advertisement);
         }
-        if let Some(packet) = advertisement(prefix, network.mtu, &network.dns) {
+        let old = session.old_prefix.map(|(prefix, end)| (prefix, (end - self.runtime.now()).as_secs() as u32));
+        if let Some(packet) = advertisement(prefix, old, network.mtu, &network.dns) {
             let datagram = gtpu::data(tunnel.teid, None, &packet);
             self.runtime.emit(Output::N4User(SocketAddr::new(tunnel.address, gtpu::PORT), datagram));
         }

@@ -1,41 +1,50 @@
-//! A session's plan as PFCP rules: all of them, or what differs from the plan that the UPF has.
+//! A leg's plan as PFCP rules.
 
+use super::leg::{Downlink, Local, Onward, Plan, Relay, Tunnels};
 use super::qos::{DEFAULT_QFI, Rule};
-use super::session::{Downlink, Plan, Session};
+use super::session::{Part, Session};
+use crate::config;
 use ids5g::{Filter, Ports, Qfi, Rates, SessionType, Tunnel};
 use pfcp::{ApplyAction, CreateFar, CreatePdr, CreateQer, DestinationInterface, FTeid, FarId, ForwardingParameters};
-use pfcp::{
-    InterfaceType, OuterHeaderCreation, Pdi, PdrId, QerId, SessionModificationRequest, SmReqFlags, SourceInterface,
-};
-use std::net::IpAddr;
+use pfcp::{CreateUrr, InterfaceType, OuterHeaderCreation, Pdi, PdrId, QerId, SourceInterface, UrrId};
 
 /// Router solicitations, on their way to the SMF.
 const SOLICITATION_PDR: PdrId = PdrId(200);
 /// The SMF's router advertisements.
 pub(super) const CONTROL_PDR: PdrId = PdrId(201);
-/// Data that a source gNB forwards.
+/// Data that a source gNB or an earlier UPF forwards.
 pub(super) const RELAY_PDR: PdrId = PdrId(202);
-pub(super) const UPLINK_PDR: PdrId = pdr_ids(DEFAULT_QFI)[0];
+/// The default flow's PDRs for the data network, and for the anchor.
+pub(super) const LOCAL_PDRS: [PdrId; 2] = pdr_ids(DEFAULT_QFI, false);
+pub(super) const ONWARD_PDRS: [PdrId; 2] = pdr_ids(DEFAULT_QFI, true);
 
-const UPLINK_FAR: FarId = FarId(1);
-const DOWNLINK_FAR: FarId = FarId(2);
+const LOCAL_FAR: FarId = FarId(1);
+pub(super) const DOWNLINK_FAR: FarId = FarId(2);
 const CONTROL_FAR: FarId = FarId(3);
 const RELAY_FAR: FarId = FarId(4);
+const ONWARD_FAR: FarId = FarId(5);
 /// Each flow's QER has the number of its QFI.
 const AMBR_QER: QerId = QerId(64);
-const URR: pfcp::UrrId = pfcp::UrrId(1);
+pub(super) const USAGE_URR: UrrId = UrrId(1);
+const MARKER_URR: UrrId = UrrId(2);
+
+/// The rules of one PFCP session.
+#[derive(Default)]
+pub(super) struct Rules {
+    pub(super) pdrs: Vec<CreatePdr>,
+    pub(super) fars: Vec<CreateFar>,
+    pub(super) qers: Vec<CreateQer>,
+    pub(super) urrs: Vec<CreateUrr>,
+}
 
 /// A flow's uplink and downlink PDR.
-const fn pdr_ids(qfi: Qfi) -> [PdrId; 2] {
-    [PdrId(qfi.0 as u16 * 2 - 1), PdrId(qfi.0 as u16 * 2)]
+const fn pdr_ids(qfi: Qfi, onward: bool) -> [PdrId; 2] {
+    let downlink = qfi.0 as u16 * 2 + if onward { 256 } else { 0 };
+    [PdrId(downlink - 1), PdrId(downlink)]
 }
 
 fn kbps(rates: Rates) -> pfcp::BitRate {
     pfcp::BitRate { uplink_kbps: rates.uplink.kbps(), downlink_kbps: rates.downlink.kbps() }
-}
-
-fn snssai(slice: ids5g::Snssai) -> pfcp::Snssai {
-    pfcp::Snssai { sst: slice.sst(), sd: slice.sd().map(|[a, b, c]| u32::from_be_bytes([0, a, b, c])) }
 }
 
 fn header(tunnel: Tunnel) -> Option<OuterHeaderCreation> {
@@ -70,17 +79,22 @@ fn to_access(tunnel: Tunnel) -> ForwardingParameters {
     ForwardingParameters {
         destination_interface: DestinationInterface::Access,
         outer_header_creation: header(tunnel),
-        interface_type: Some(InterfaceType::N3),
         ..Default::default()
     }
 }
 
-fn action(downlink: Downlink) -> (ApplyAction, Option<Tunnel>) {
-    match downlink {
-        Downlink::Buffer => (ApplyAction::BUFF | ApplyAction::NOCP, None),
-        Downlink::Drop => (ApplyAction::DROP, None),
-        Downlink::Forward(tunnel) => (ApplyAction::FORW, Some(tunnel)),
-    }
+/// A FAR without a tunnel leaves the UPF's forwarding parameters as they are.
+pub(super) fn downlink_far(plan: &Plan) -> CreateFar {
+    let apply_action = match plan.downlink {
+        Downlink::Buffer => ApplyAction::BUFF | ApplyAction::NOCP,
+        Downlink::Drop => ApplyAction::DROP,
+        Downlink::Hold(_) => ApplyAction::BUFF,
+        Downlink::Forward(_) => ApplyAction::FORW,
+    };
+    let interface_type = Some(if plan.behind { InterfaceType::N9 } else { InterfaceType::N3 });
+    let forwarding_parameters =
+        plan.downlink.tunnel().map(|tunnel| ForwardingParameters { interface_type, ..to_access(tunnel) });
+    CreateFar { far_id: DOWNLINK_FAR, apply_action, forwarding_parameters, ..Default::default() }
 }
 
 fn decapsulate(pdr_id: PdrId, precedence: u32, pdi: Pdi, far_id: FarId) -> CreatePdr {
@@ -100,9 +114,33 @@ fn flow_qer(qfi: Qfi, rule: Option<&Rule>) -> CreateQer {
     CreateQer { qer_id: QerId(qfi.0.into()), mbr, gbr, qfi: Some(pfcp::Qfi(qfi.0)), ..Default::default() }
 }
 
+/// The uplink of a flow that leaves locally, as filters of which none means all. `None` if nothing does.
+fn steered(flow: &[Filter], local: &Local) -> Option<Vec<Filter>> {
+    if flow.is_empty() || local.filters.is_empty() {
+        return Some([flow, &local.filters].concat());
+    }
+    let both = flow.iter().flat_map(|ours| local.filters.iter().filter_map(|theirs| ours.intersect(theirs)));
+    Some(both.collect::<Vec<_>>()).filter(|both| !both.is_empty())
+}
+
+/// Gives a PDR its flow's QERs. GBR flows are outside the session AMBR (TS 23.501 5.7.2.6).
+fn in_flow(pdr: CreatePdr, rule: Option<&Rule>, counted: bool) -> CreatePdr {
+    let shares_ambr = rule.is_none_or(|rule| rule.policy.guaranteed.is_none());
+    let own = QerId(rule.map_or(DEFAULT_QFI, |rule| rule.qfi).0.into());
+    let qer_ids = std::iter::once(own).chain(shares_ambr.then_some(AMBR_QER)).collect();
+    CreatePdr { qer_ids, urr_ids: Vec::from_iter(counted.then_some(USAGE_URR)), ..pdr }
+}
+
+/// A flow's QFI, precedence and filters.
+fn matching(rule: Option<&Rule>) -> (Qfi, u32, &[Filter]) {
+    rule.map_or((DEFAULT_QFI, 1000, &[]), |rule| (rule.qfi, 10 + u32::from(rule.precedence), &rule.policy.filters))
+}
+
 impl Session {
+    /// A visited network need not know a home-routed session's DNN.
     fn instance(&self) -> Option<pfcp::NetworkInstance> {
-        Some(self.instance.as_deref().unwrap_or(self.dnn.as_str()).into())
+        let name = self.instance.as_deref().unwrap_or(self.dnn.as_str());
+        (!matches!(self.part, Part::Visited(_))).then(|| name.into())
     }
 
     fn access_pdi(&self, f_teid: Option<FTeid>) -> Pdi {
@@ -110,207 +148,129 @@ impl Session {
         Pdi { source_interface, f_teid, network_instance: self.instance(), interface_type, ..Default::default() }
     }
 
-    /// The two PDRs of a dedicated flow, or of the default one. The UPF classifies uplink packets itself, so a UE
-    /// gains nothing by marking them with another QFI, and loses none while a flow is being added.
-    fn flow_pdrs(&self, rule: Option<&Rule>) -> [CreatePdr; 2] {
-        let (qfi, precedence) = rule.map_or((DEFAULT_QFI, 1000), |rule| (rule.qfi, 10 + u32::from(rule.precedence)));
-        let sdf_filters: Vec<_> = rule.iter().flat_map(|rule| &rule.policy.filters).map(sdf).collect();
-        let (ipv4, ipv6) = (self.ipv4, self.ipv6.map(super::router::ue_address));
+    fn uplink_pdi(&self, tunnels: &Tunnels, filters: &[Filter]) -> Pdi {
+        Pdi { sdf_filters: filters.iter().map(sdf).collect(), ..self.access_pdi(f_teid(tunnels.uplink, Some(1))) }
+    }
+
+    /// The PDRs between a flow and the data network. The UPF classifies uplink packets itself, so a UE gains nothing by
+    /// marking them with another QFI, and loses none while a flow is being added.
+    fn local_pdrs(&self, tunnels: &Tunnels, local: &Local, rule: Option<&Rule>) -> impl Iterator<Item = CreatePdr> {
+        let (qfi, precedence, filters) = matching(rule);
+        let (ipv4, ipv6) = (local.ipv4, local.ipv6.map(super::router::ue_address));
         let is_ip = self.kind != SessionType::Ethernet;
         let address = |destination| {
             Vec::from_iter(is_ip.then_some(pfcp::UeIpAddress { ipv4, ipv6, destination, ..Default::default() }))
         };
-        // GBR flows are outside the session AMBR (TS 23.501 5.7.2.6).
-        let shares_ambr = rule.is_none_or(|rule| rule.policy.guaranteed.is_none());
-        let qer_ids: Vec<_> = std::iter::once(QerId(qfi.0.into())).chain(shares_ambr.then_some(AMBR_QER)).collect();
-        let [uplink_id, downlink_id] = pdr_ids(qfi);
-        let from_ue = Pdi {
-            ue_ip_addresses: address(false),
-            sdf_filters: sdf_filters.clone(),
-            ..self.access_pdi(f_teid(self.tunnels.uplink, Some(1)))
-        };
+        let [uplink_id, downlink_id] = pdr_ids(qfi, false);
+        let uplink = steered(filters, local).map(|filters| {
+            let from_ue = Pdi { ue_ip_addresses: address(false), ..self.uplink_pdi(tunnels, &filters) };
+            decapsulate(uplink_id, precedence, from_ue, LOCAL_FAR)
+        });
         let to_ue = Pdi {
             source_interface: SourceInterface::Core,
             network_instance: self.instance(),
             ue_ip_addresses: address(true),
-            sdf_filters,
+            sdf_filters: filters.iter().map(sdf).collect(),
             ethernet_pdu_session: (!is_ip).then_some(true),
             interface_type: Some(InterfaceType::N6),
             ..Default::default()
         };
         let downlink =
             CreatePdr { outer_header_removal: None, ..decapsulate(downlink_id, precedence, to_ue, DOWNLINK_FAR) };
-        [decapsulate(uplink_id, precedence, from_ue, UPLINK_FAR), downlink].map(|pdr| CreatePdr {
-            qer_ids: qer_ids.clone(),
-            urr_ids: vec![URR],
-            ..pdr
-        })
+        uplink.into_iter().chain([downlink]).map(move |pdr| in_flow(pdr, rule, true))
+    }
+
+    /// The PDRs between a flow and the anchor. They come after the local ones, and enforce the same limits, since only
+    /// this UPF sees all of the session (TS 23.501 5.7.1.8). Usage is counted where it leaves this network.
+    fn onward_pdrs(&self, tunnels: &Tunnels, rule: Option<&Rule>) -> [CreatePdr; 2] {
+        let (qfi, precedence, filters) = matching(rule);
+        let [uplink_id, downlink_id] = pdr_ids(qfi, true);
+        let from_anchor = Pdi {
+            source_interface: SourceInterface::Core,
+            f_teid: f_teid(tunnels.downlink, Some(2)),
+            interface_type: Some(InterfaceType::N9),
+            ..self.uplink_pdi(tunnels, filters)
+        };
+        let uplink = decapsulate(uplink_id, 2000 + precedence, self.uplink_pdi(tunnels, filters), ONWARD_FAR);
+        let downlink = decapsulate(downlink_id, 2000 + precedence, from_anchor, DOWNLINK_FAR);
+        [uplink, downlink].map(|pdr| in_flow(pdr, rule, !self.is_whole()))
+    }
+
+    /// Solicitations go to the anchor, and from there to the SMF, whose advertisements take the same way back.
+    fn add_router(&self, rules: &mut Rules, tunnels: &Tunnels, plan: &Plan, smf: &config::Smf) {
+        let sdf_filters = vec!["permit out 58 from ff02::2/128 to assigned".into()];
+        let solicitations = Pdi { sdf_filters, ..self.uplink_pdi(tunnels, &[]) };
+        if plan.onward != Onward::Nowhere {
+            return rules.pdrs.push(decapsulate(SOLICITATION_PDR, 1, solicitations, ONWARD_FAR));
+        }
+        let advertisements = Pdi {
+            source_interface: SourceInterface::CpFunction,
+            f_teid: f_teid(tunnels.control, None),
+            ..Default::default()
+        };
+        rules.pdrs.push(decapsulate(SOLICITATION_PDR, 1, solicitations, CONTROL_FAR));
+        rules.pdrs.push(CreatePdr {
+            qer_ids: vec![QerId(DEFAULT_QFI.0.into())],
+            ..decapsulate(CONTROL_PDR, 1, advertisements, DOWNLINK_FAR)
+        });
+        let to_smf = ForwardingParameters {
+            destination_interface: DestinationInterface::CpFunction,
+            outer_header_creation: header(Tunnel { address: smf.n4.ip(), teid: ids5g::Teid(self.context.0 as u32) }),
+            ..Default::default()
+        };
+        rules.fars.push(forward(CONTROL_FAR, to_smf));
     }
 
     /// Without their own interface type, some UPFs would take forwarded packets for a UE's with a false source.
-    fn relay_rules(&self, known: Option<Tunnel>, target: Tunnel) -> (CreatePdr, CreateFar) {
+    fn add_relay(&self, rules: &mut Rules, tunnels: &Tunnels, Relay { to, watched }: Relay) {
         let interface_type = Some(InterfaceType::N3Forwarding);
-        let pdi = Pdi { interface_type, ..self.access_pdi(f_teid(known, None)) };
-        let to_target = ForwardingParameters { interface_type, ..to_access(target) };
-        (decapsulate(RELAY_PDR, 1000, pdi, RELAY_FAR), forward(RELAY_FAR, to_target))
+        let pdi = Pdi { interface_type, ..self.access_pdi(f_teid(tunnels.relay, None)) };
+        let urr_ids = Vec::from_iter(watched.then_some(MARKER_URR));
+        rules.pdrs.push(CreatePdr { urr_ids, ..decapsulate(RELAY_PDR, 1000, pdi, RELAY_FAR) });
+        rules.fars.push(forward(RELAY_FAR, ForwardingParameters { interface_type, ..to_access(to) }));
+        rules.urrs.extend(watched.then(|| CreateUrr {
+            urr_id: MARKER_URR,
+            measurement_method: pfcp::MeasurementMethod::VOLUM,
+            reporting_triggers: pfcp::ReportingTriggers::REEMR,
+            ..Default::default()
+        }));
     }
 
-    /// The request that puts the whole session into a UPF. `smf` is this end of N4.
-    pub(super) fn establishment(
-        &self,
-        plan: &Plan,
-        smf: IpAddr,
-        usage_period: u32,
-    ) -> pfcp::SessionEstablishmentRequest {
-        let rules = || std::iter::once(None).chain(plan.qos.rules.iter().map(Some));
-        let mut create_pdrs: Vec<_> = rules().flat_map(|rule| self.flow_pdrs(rule)).collect();
-        let mut create_qers: Vec<_> =
-            rules().map(|rule| flow_qer(rule.map_or(DEFAULT_QFI, |rule| rule.qfi), rule)).collect();
-        create_qers.push(CreateQer { qer_id: AMBR_QER, mbr: Some(kbps(plan.qos.ambr)), ..Default::default() });
-        let to_core = ForwardingParameters {
-            destination_interface: DestinationInterface::Core,
-            network_instance: self.instance(),
-            interface_type: Some(InterfaceType::N6),
-            ..Default::default()
-        };
-        let (apply_action, tunnel) = action(plan.downlink);
-        let downlink = CreateFar {
-            far_id: DOWNLINK_FAR,
-            apply_action,
-            forwarding_parameters: tunnel.map(to_access),
-            ..Default::default()
-        };
-        let mut create_fars = vec![forward(UPLINK_FAR, to_core), downlink];
-        if self.ipv6.is_some() {
-            let sdf_filters = vec!["permit out 58 from ff02::2/128 to assigned".into()];
-            let solicitations = Pdi { sdf_filters, ..self.access_pdi(f_teid(self.tunnels.uplink, Some(1))) };
-            let advertisements = Pdi {
-                source_interface: SourceInterface::CpFunction,
-                f_teid: f_teid(self.tunnels.control, None),
-                ..Default::default()
-            };
-            create_pdrs.push(decapsulate(SOLICITATION_PDR, 1, solicitations, CONTROL_FAR));
-            create_pdrs.push(CreatePdr {
-                qer_ids: vec![QerId(DEFAULT_QFI.0.into())],
-                ..decapsulate(CONTROL_PDR, 1, advertisements, DOWNLINK_FAR)
+    /// The rules of a leg with this plan. They ask for those tunnel ends that `tunnels` lacks.
+    pub(super) fn rules(&self, tunnels: &Tunnels, plan: &Plan, smf: &config::Smf) -> Rules {
+        let (flows, mut rules) = (|| std::iter::once(None).chain(plan.qos.rules.iter().map(Some)), Rules::default());
+        let to_core = ForwardingParameters { destination_interface: DestinationInterface::Core, ..Default::default() };
+        if let Some(local) = &plan.local {
+            rules.pdrs.extend(flows().flat_map(|rule| self.local_pdrs(tunnels, local, rule)));
+            let (network_instance, interface_type) = (self.instance(), Some(InterfaceType::N6));
+            let to_network = ForwardingParameters { network_instance, interface_type, ..to_core.clone() };
+            rules.fars.push(forward(LOCAL_FAR, to_network));
+        }
+        rules.fars.push(downlink_far(plan));
+        if plan.onward != Onward::Nowhere {
+            rules.pdrs.extend(flows().flat_map(|rule| self.onward_pdrs(tunnels, rule)));
+            rules.fars.push(match plan.onward {
+                Onward::To(anchor) => {
+                    let (outer_header_creation, interface_type) = (header(anchor), Some(InterfaceType::N9));
+                    forward(ONWARD_FAR, ForwardingParameters { outer_header_creation, interface_type, ..to_core })
+                }
+                _ => CreateFar { far_id: ONWARD_FAR, apply_action: ApplyAction::DROP, ..Default::default() },
             });
-            let outer_header_creation = header(Tunnel { address: smf, teid: ids5g::Teid(self.context.0 as u32) });
-            let to_smf = ForwardingParameters {
-                destination_interface: DestinationInterface::CpFunction,
-                outer_header_creation,
-                ..Default::default()
-            };
-            create_fars.push(forward(CONTROL_FAR, to_smf));
         }
-        if let Some((pdr, far)) = plan.relay.map(|target| self.relay_rules(self.tunnels.relay, target)) {
-            create_pdrs.push(pdr);
-            create_fars.push(far);
+        if plan.local.as_ref().is_some_and(|local| local.ipv6.is_some()) {
+            self.add_router(&mut rules, tunnels, plan, smf);
         }
-        let usage = pfcp::CreateUrr {
-            urr_id: URR,
+        rules.qers.extend(flows().map(|rule| flow_qer(matching(rule).0, rule)));
+        rules.qers.push(CreateQer { qer_id: AMBR_QER, mbr: Some(kbps(plan.qos.ambr)), ..Default::default() });
+        rules.urrs.push(CreateUrr {
+            urr_id: USAGE_URR,
             measurement_method: pfcp::MeasurementMethod::VOLUM,
             reporting_triggers: pfcp::ReportingTriggers::PERIO,
-            measurement_period: Some(usage_period),
+            measurement_period: Some(smf.usage_period_seconds),
             measurement_information: Some(pfcp::MeasurementInformation::MNOP),
             ..Default::default()
-        };
-        pfcp::SessionEstablishmentRequest {
-            node_id: smf.into(),
-            cp_f_seid: pfcp::FSeid::new(pfcp::Seid(self.context.0), smf),
-            create_pdrs,
-            create_fars,
-            create_qers,
-            create_urrs: vec![usage],
-            pdn_type: Some(match self.kind {
-                SessionType::Ipv4 => pfcp::PdnType::Ipv4,
-                SessionType::Ipv6 => pfcp::PdnType::Ipv6,
-                SessionType::Ipv4v6 => pfcp::PdnType::Ipv4v6,
-                SessionType::Unstructured => pfcp::PdnType::NonIp,
-                SessionType::Ethernet => pfcp::PdnType::Ethernet,
-            }),
-            user_id: Some(Box::new(pfcp::UserId { imsi: Some(self.imsi.to_string()), ..Default::default() })),
-            dnn: Some(self.dnn.as_str().into()),
-            flags: self.tunnels.uplink.map(|_| pfcp::SeReqFlags::RESTI),
-            snssai: Some(snssai(plan.slice)),
-            inactivity_timer: plan.inactivity,
-            ..Default::default()
-        }
-    }
-
-    /// The request that takes the UPF from the session's plan to `new`.
-    pub(super) fn modification(&self, new: &Plan) -> SessionModificationRequest {
-        let (old, mut request) = (&self.plan, SessionModificationRequest::default());
-        request.snssai = (new.slice != old.slice).then(|| snssai(new.slice));
-        // Zero stops the timer.
-        request.inactivity_timer = (new.inactivity != old.inactivity).then(|| new.inactivity.unwrap_or(0));
-        if new.downlink != old.downlink {
-            let (apply_action, tunnel) = action(new.downlink);
-            let forwarding_parameters = tunnel.map(|tunnel| pfcp::UpdateForwardingParameters {
-                destination_interface: Some(DestinationInterface::Access),
-                outer_header_creation: header(tunnel),
-                interface_type: Some(InterfaceType::N3),
-                flags: self.is_active().then_some(SmReqFlags::SNDEM),
-                ..Default::default()
-            });
-            let update = pfcp::UpdateFar {
-                far_id: DOWNLINK_FAR,
-                apply_action: Some(apply_action),
-                forwarding_parameters,
-                ..Default::default()
-            };
-            request.update_fars.push(update);
-            request.flags = (new.downlink == Downlink::Drop).then_some(SmReqFlags::DROBU);
-        }
-        if new.qos.ambr != old.qos.ambr {
-            request.update_qers.push(pfcp::UpdateQer {
-                qer_id: AMBR_QER,
-                mbr: Some(kbps(new.qos.ambr)),
-                ..Default::default()
-            });
-        }
-        for rule in old.qos.rules.iter().filter(|rule| new.qos.rule(rule.qfi).is_none()) {
-            request
-                .remove_pdrs
-                .extend(pdr_ids(rule.qfi).map(|pdr_id| pfcp::RemovePdr { pdr_id, ..Default::default() }));
-            request.remove_qers.push(pfcp::RemoveQer { qer_id: QerId(rule.qfi.0.into()), ..Default::default() });
-        }
-        for rule in &new.qos.rules {
-            let qer = flow_qer(rule.qfi, Some(rule));
-            match old.qos.rule(rule.qfi) {
-                Some(before) if before == rule => {}
-                Some(_) => request.update_qers.push(pfcp::UpdateQer {
-                    qer_id: qer.qer_id,
-                    mbr: qer.mbr,
-                    gbr: qer.gbr,
-                    ..Default::default()
-                }),
-                None => {
-                    request.create_pdrs.extend(self.flow_pdrs(Some(rule)));
-                    request.create_qers.push(qer);
-                }
-            }
-        }
-        match (old.relay, new.relay) {
-            (None, Some(target)) => {
-                let (pdr, far) = self.relay_rules(None, target);
-                request.create_pdrs.push(pdr);
-                request.create_fars.push(far);
-            }
-            (Some(_), None) => {
-                request.remove_pdrs.push(pfcp::RemovePdr { pdr_id: RELAY_PDR, ..Default::default() });
-                request.remove_fars.push(pfcp::RemoveFar { far_id: RELAY_FAR, ..Default::default() });
-            }
-            (Some(before), Some(target)) if before != target => {
-                let parameters =
-                    pfcp::UpdateForwardingParameters { outer_header_creation: header(target), ..Default::default() };
-                request.update_fars.push(pfcp::UpdateFar {
-                    far_id: RELAY_FAR,
-                    forwarding_parameters: Some(parameters),
-                    ..Default::default()
-                });
-            }
-            _ => {}
-        }
-        request
+        });
+        plan.relay.into_iter().for_each(|relay| self.add_relay(&mut rules, tunnels, relay));
+        rules
     }
 }

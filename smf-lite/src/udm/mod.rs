@@ -68,6 +68,11 @@ impl Udm {
         }
     }
 
+    /// The sequence number of a subscriber's last challenge.
+    pub(crate) fn sequence(&self, imsi: Imsi) -> Result<u64, Refusal> {
+        Ok(self.subscriber(imsi)?.sqn)
+    }
+
     fn subscriber(&self, imsi: Imsi) -> Result<Subscriber, Refusal> {
         self.store.get(imsi)?.ok_or(Refusal::Unknown(imsi.into()))
     }
@@ -99,6 +104,7 @@ impl SubscriberData for Udm {
             forbidden_tacs: subscriber.forbidden_tacs,
             allowed_tacs: subscriber.allowed_tacs,
             key_tag: self.tagger.hash_one((subscriber.credentials.k.0, subscriber.credentials.opc.0)),
+            ..AccessData::default()
         })
     }
 

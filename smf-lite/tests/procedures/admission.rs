@@ -22,7 +22,7 @@ fn ues_that_come_together_never_pass_a_limit_and_a_freed_seat_is_taken() {
     for processes in [&[""][..], &[HUB, AMF_SMF]] {
         let mut core = Cluster::new(LIMITS, processes, [&[processes.len() - 1]; 3], &[IN_SLICE_2; 12]);
         core.run_together((0..11).map(|ue| Command::Register { ue }));
-        assert_eq!((holders(&core, 12), core.upf.sessions.len(), admitted(&core)), (5, 3, (5, 3)));
+        assert_eq!((holders(&core, 12), core.upfs[0].sessions.len(), admitted(&core)), (5, 3, (5, 3)));
         assert_eq!(core.events.iter().filter(|of| of.1 == Event::SessionRejected(1, sm::Cause::SLICE_FULL)).count(), 2);
         core.run(Command::Deregister { ue: 0, switch_off: true });
         assert_eq!(admitted(&core), (4, 2));

@@ -19,10 +19,10 @@ fn every_function_in_its_own_process_serves_a_ue_through_its_life() {
     assert_eq!((core.holds(0).as_str(), core.forwarding()), ("1 2 3 / 1", 1));
     core.run(Command::XnHandover { ue: 0, gnb: 2 });
     core.pass(3);
-    assert_eq!(core.upf.only().gnb().unwrap(), "192.0.2.103");
+    assert_eq!(core.upfs[0].only().gnb().unwrap(), "192.0.2.103");
     core.run(Command::N2Handover { ue: 0, gnb: 0, cancel: false });
     core.pass(3);
-    assert_eq!(core.upf.only().gnb().unwrap(), "192.0.2.101");
+    assert_eq!(core.upfs[0].only().gnb().unwrap(), "192.0.2.101");
     core.run(Command::Idle { ue: 0 });
     core.upf_sends(Upf::data_report);
     assert!(core.saw(0, &Event::Paged) && core.forwarding() == 1);
@@ -33,7 +33,7 @@ fn every_function_in_its_own_process_serves_a_ue_through_its_life() {
     core.run(Command::Establish { ue: 0, session: 1 });
     assert_eq!(core.forwarding(), 1);
     core.run(Command::Deregister { ue: 0, switch_off: false });
-    assert_eq!((core.core(1).status().ues, core.core(2).status().sessions, core.upf.sessions.len()), (0, 0, 0));
+    assert_eq!((core.core(1).status().ues, core.core(2).status().sessions, core.upfs[0].sessions.len()), (0, 0, 0));
 }
 
 #[test]
@@ -42,7 +42,7 @@ fn a_wrong_key_and_an_unknown_dnn_are_refused_across_processes() {
         "",
         &[HUB, "roles = [\"amf\"]", "roles = [\"smf\"]"],
         [&[1]; 3],
-        &["", "[[ue.session]]\ndnn = \"x\"", "[[ue.session]]\nssc_mode = 3"],
+        &["", "[[ue.session]]\ndnn = \"x\"", "[[ue.session]]\nssc_mode = 4"],
     );
     core.provision(0, &[(Field::K, "ffffffffffffffffffffffffffffffff")]);
     (0..3).for_each(|ue| core.run(Command::Register { ue }));
@@ -68,7 +68,7 @@ fn a_ue_changes_its_amf_and_back_with_its_keys_its_session_and_its_seat() {
         assert_eq!((core.core(old).status().ues, core.core(new).status().ues), (0, 1));
         assert_eq!(core.slice(0, 1).ue_quota.unwrap().admitted, 1);
         core.upf_sends(Upf::data_report);
-        assert_eq!(core.upf.only().gnb().unwrap(), format!("192.0.2.10{}", gnb + 1));
+        assert_eq!(core.upfs[0].only().gnb().unwrap(), format!("192.0.2.10{}", gnb + 1));
         core.run(Command::Idle { ue: 0 });
     }
     assert_eq!(
@@ -110,7 +110,7 @@ fn a_ue_whose_old_amf_is_gone_registers_afresh_and_leaves_no_session_behind() {
     core.kill(1);
     core.run(Command::Move { ue: 0, gnb: 1 });
     core.pass(5);
-    assert_eq!((core.ue(0).amf_set, core.upf.sessions.len(), core.forwarding()), (Some(2), 1, 1));
+    assert_eq!((core.ue(0).amf_set, core.upfs[0].sessions.len(), core.forwarding()), (Some(2), 1, 1));
 }
 
 /// Which way a UE for slice 2 reaches the second AMF: how often directly, and how often through the gNB.
@@ -160,7 +160,7 @@ fn a_ue_gets_its_session_back_after_its_smf_has_restarted() {
     core.kill(2);
     core.start(2);
     core.run(Command::Wake { ue: 0 });
-    assert_eq!((core.upf.sessions.len(), core.forwarding()), (1, 1));
+    assert_eq!((core.upfs[0].sessions.len(), core.forwarding()), (1, 1));
 }
 
 #[test]
@@ -171,7 +171,7 @@ fn a_session_that_a_restarted_amf_has_forgotten_ends_when_data_comes_for_it() {
     core.start(1);
     core.upf_sends(Upf::data_report);
     core.pass(3);
-    assert!(core.upf.sessions.is_empty());
+    assert!(core.upfs[0].sessions.is_empty());
 }
 
 #[test]
@@ -179,7 +179,9 @@ fn a_removed_subscriber_is_deregistered_by_an_amf_in_another_process() {
     let mut core = Cluster::attached(true, "", &[SESSION]);
     core.subscribers().remove(&[crate::world::imsi(0)]).unwrap();
     core.pass(1);
-    assert!(core.saw(0, &Event::Deregistered(Some(mm::Cause::SERVICES_NOT_ALLOWED))) && core.upf.sessions.is_empty());
+    assert!(
+        core.saw(0, &Event::Deregistered(Some(mm::Cause::SERVICES_NOT_ALLOWED))) && core.upfs[0].sessions.is_empty()
+    );
 }
 
 #[test]

@@ -1,5 +1,6 @@
-//! Several processes of one core, a radio network and a UPF, wired together with a clock that the test moves.
+//! Several processes of one core, a radio network and UPFs, wired together with a clock that the test moves.
 
+use crate::faults::Saboteur;
 use crate::upf::Upf;
 use crate::world::{K, OPC, imsi};
 use futures_channel::oneshot;
@@ -15,6 +16,8 @@ use std::time::{Duration, Instant, SystemTime};
 pub const HUB: &str = "roles = [\"nrf\", \"nssf\", \"nsacf\", \"udm\", \"ausf\"]";
 pub const AMF_SMF: &str = "roles = [\"amf\", \"smf\"]";
 pub const SECOND_AMF: &str = "roles = [\"amf\"]\namf.set = 2\namf.name = \"second\"";
+/// A server that takes notifications.
+pub const OUTSIDE: &str = "http://198.51.100.1:8000";
 
 /// A request that is with its server: its sender, itself, and both ends of its answer.
 type Call = (usize, Request, oneshot::Receiver<Response>, oneshot::Sender<Result<Response, String>>);
@@ -24,8 +27,14 @@ pub struct Cluster {
     cores: Vec<Option<Core>>,
     configs: Vec<Config>,
     pub ran: Ran,
-    pub upf: Upf,
-    now: Instant,
+    /// In the order in which the processes name them.
+    pub upfs: Vec<Upf>,
+    pub saboteur: Saboteur,
+    /// What the gNBs have sent on N3 and the UEs have received, since they were last looked at.
+    pub packets: Vec<ran_sim::Output>,
+    /// The bodies of the requests to servers outside the core.
+    pub notices: Vec<serde_json::Value>,
+    pub now: Instant,
     epoch: (Instant, SystemTime),
     /// Each association's number and process.
     links: Vec<(usize, usize)>,
@@ -58,12 +67,16 @@ impl Cluster {
                 root(0),
                 root(0)
             );
-            let sbi = if own.is_empty() { "" } else { &sbi };
+            let sbi = if own.is_empty() || own.contains("sbi =") { "" } else { &sbi };
             let config = Config::parse(&format!("slices = [1, 2, 3]\n{sbi}\n{own}\n{common}")).unwrap();
             Config { database: directory.path().join(format!("{index}.db")), ..config }
         };
         let configs: Vec<_> = processes.iter().enumerate().map(config).collect();
-        let mut ran = "plmn = \"001-01\"\namf = \"192.0.2.1\"\n".to_owned();
+        let mut ran = format!("plmn = \"{}\"\namf = \"192.0.2.1\"\n", configs[amfs[0][0]].plmn);
+        let mut upfs = Vec::<Upf>::new();
+        for upf in configs.iter().flat_map(|config| &config.upfs).map(|upf| upf.address.ip()) {
+            upfs.extend(upfs.iter().all(|other| other.address != upf).then(|| Upf::new(upf)));
+        }
         for ((id, tac, slices), amfs) in
             [(1, 1, "[1, 2, 3]"), (2, 2, "[1, 3]"), (3, 1, "[1, 2, 3]")].into_iter().zip(amfs)
         {
@@ -81,7 +94,10 @@ impl Cluster {
             links: ran.links().into_iter().map(|(link, _, amf)| (link, process(amf))).collect(),
             cores: configs.iter().map(|_| None).collect(),
             ran: Ran::new(ran, now),
-            upf: Upf::new(configs[0].upfs[0].address.ip()),
+            upfs,
+            saboteur: Saboteur::default(),
+            packets: Vec::new(),
+            notices: Vec::new(),
             configs,
             now,
             epoch: (now, SystemTime::now()),
@@ -140,7 +156,7 @@ impl Cluster {
         self.settle();
     }
 
-    fn input(&mut self, process: usize, input: Input) {
+    pub fn input(&mut self, process: usize, input: Input) {
         if let Some(core) = &mut self.cores[process] {
             core.handle(self.now, input);
         }
@@ -182,16 +198,28 @@ impl Cluster {
         answer.try_recv().unwrap()
     }
 
-    /// The UPF tells the SMF something.
+    /// The first UPF tells its SMF something.
     pub fn upf_sends(&mut self, datagram: impl FnOnce(&mut Upf) -> Vec<u8>) {
-        let smf = self.configs.iter().position(|config| config.roles.contains(&Role::Smf)).unwrap();
-        let datagram = datagram(&mut self.upf);
-        self.input(smf, Input::N4(self.configs[smf].upfs[0].address, &datagram));
+        self.sent_by(0, datagram);
+    }
+
+    pub fn sent_by(&mut self, upf: usize, datagram: impl FnOnce(&mut Upf) -> Vec<u8>) {
+        let from = (self.upfs[upf].address, pfcp::PORT).into();
+        let is_its =
+            |config: &Config| config.roles.contains(&Role::Smf) && config.upfs.iter().any(|upf| upf.address == from);
+        let (smf, datagram) = (self.configs.iter().position(is_its).unwrap(), datagram(&mut self.upfs[upf]));
+        self.input(smf, Input::N4(from, &datagram));
+        self.settle();
+    }
+
+    pub fn reload(&mut self, process: usize, change: impl FnOnce(&mut Config)) {
+        change(&mut self.configs[process]);
+        self.input(process, Input::Command(smf_lite::Command::Reload(Box::new(self.configs[process].clone()))));
         self.settle();
     }
 
     /// Carries one message of each party in turn, so that their procedures interleave.
-    fn settle(&mut self) {
+    pub fn settle(&mut self) {
         for _ in 0..100_000 {
             let mut busy = self.carry_answers();
             for process in 0..self.cores.len() {
@@ -206,8 +234,9 @@ impl Cluster {
                     self.input(process, Input::N2(Link(link as u64), &octets));
                 }
                 Some(ran_sim::Output::Ue(ue, event)) => self.events.push((ue, event)),
+                Some(packet) => self.packets.push(packet),
                 None if !busy => return,
-                _ => {}
+                None => {}
             }
         }
         panic!("the messages never end");
@@ -234,7 +263,15 @@ impl Cluster {
                 self.ran.handle(self.now, ran_sim::Input::N2(link.0 as usize, &octets));
             }
             Output::N4(to, request) => {
-                self.upf.receive(&request).iter().for_each(|response| self.input(process, Input::N4(to, response)));
+                let upf = self.upfs.iter_mut().find(|upf| upf.address == to.ip()).unwrap();
+                let response = self.saboteur.carry(self.now, upf, &request);
+                response.iter().for_each(|response| self.input(process, Input::N4(to, response)));
+            }
+            Output::N4User(to, datagram) => _ = self.carry_tunnelled(to.ip(), &datagram),
+            Output::Sbi(request, reply) | Output::Af(request, reply) if request.uri.starts_with(OUTSIDE) => {
+                self.notices.push(request.body.json);
+                reply.send(Ok(Response::empty())).ok();
+                self.input(process, Input::Timeout);
             }
             Output::Sbi(request, reply) => {
                 let find = |server| Some((server, request.uri.strip_prefix(&root(server))?.to_owned()));
@@ -288,13 +325,18 @@ impl Cluster {
         self.sbi.iter().filter(|(request, _)| request.uri.contains(part)).count()
     }
 
+    /// The sum of a process's metrics that have `label` as the value of a label.
+    pub fn count(&self, process: usize, label: &str) -> u64 {
+        crate::world::count(self.core(process), label)
+    }
+
     pub fn sent(&self, name: &str) -> usize {
         self.ngap.iter().filter(|message| message.name() == name).count()
     }
 
     /// How many sessions the UPF forwards to a gNB.
     pub fn forwarding(&self) -> usize {
-        self.upf.sessions.values().filter(|session| session.gnb().is_some()).count()
+        self.upfs[0].sessions.values().filter(|session| session.gnb().is_some()).count()
     }
 }
 

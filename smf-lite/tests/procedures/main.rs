@@ -4,14 +4,21 @@
 
 mod admission;
 mod amfs;
+mod anchors;
 mod cluster;
 mod decoded;
+mod events;
+mod faults;
 mod gnbs;
 mod handover;
 mod hostile;
 mod idle;
+mod influence;
+mod paths;
+mod plane;
 mod qos;
 mod registration;
+mod roaming;
 mod services;
 mod sessions;
 mod slices;

@@ -112,10 +112,10 @@ fn slices_follow_the_subscription_and_the_tracking_area() {
     let mut world = World::new("", &["gnb = 2\nslices = [1, \"2-00000a\", 3]", "gnb = 2"]);
     world.provision(1, &[(Field::Slices, "2-00000a")]);
     world.run(REGISTER);
-    let ((_, accept), slice) = (world.accept(0), |text: &str| text.parse().unwrap());
+    let ((_, accept), slice) = (world.accept(0), |text: &str| text.parse::<ids5g::Snssai>().unwrap());
     assert_eq!(
         (accept.allowed.unwrap(), accept.configured.unwrap()),
-        (vec![slice("1")], vec![slice("1"), slice("2-00000a")])
+        (vec![slice("1").into()], vec![slice("1").into(), slice("2-00000a").into()])
     );
     let rejected: Vec<_> =
         accept.rejected.unwrap().iter().map(|rejected| (rejected.slice, rejected.here_only)).collect();

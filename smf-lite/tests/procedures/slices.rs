@@ -36,7 +36,7 @@ fn a_replaced_slice_keeps_or_renews_each_session_as_its_ue_and_ssc_mode_allow() 
         );
         let renewed = Event::SessionDown(1, Some(sm::Cause::REACTIVATION_REQUESTED));
         assert_eq!([0, 1, 2, 3].map(|ue| core.saw(ue, &renewed)), [false, true, true, false]);
-        assert!(core.upf.sessions.len() == 5 && core.upf.sessions.values().all(|session| session.sst == 3));
+        assert!(core.upfs[0].sessions.len() == 5 && core.upfs[0].sessions.values().all(|session| session.sst == 3));
         let names_slice = |message: &ngap::Message| match message {
             ngap::Message::SessionModifyRequest(request) => request.sessions[0].slice.is_some(),
             _ => false,
@@ -52,7 +52,7 @@ fn a_replaced_slice_keeps_or_renews_each_session_as_its_ue_and_ssc_mode_allow() 
 #[test]
 fn a_slice_picks_its_network_instance_and_a_session_cannot_be_kept_across_two() {
     let mut core = Cluster::attached(false, "[slice.3]\nnetwork_instance = \"spare\"", &[NEW]);
-    let instance = |core: &Cluster| core.upf.only().pdrs[&2].pdi.network_instance.clone().unwrap();
+    let instance = |core: &Cluster| core.upfs[0].only().pdrs[&2].pdi.network_instance.clone().unwrap();
     assert_eq!(instance(&core), "internet".into());
     core.order(0, "2", replace("3")).unwrap();
     assert!(core.saw(0, &Event::SessionDown(1, Some(sm::Cause::REACTIVATION_REQUESTED))));
@@ -63,7 +63,7 @@ fn a_slice_picks_its_network_instance_and_a_session_cannot_be_kept_across_two() 
 fn a_session_gets_no_upf_that_does_not_serve_its_slice() {
     let core = Cluster::attached(false, "[[upf]]\naddress = \"127.0.0.1\"\nslices = [1]", &[OLD, "[[ue.session]]"]);
     assert!(core.saw(0, &Event::SessionRejected(1, sm::Cause::NETWORK_FAILURE)));
-    assert_eq!(core.upf.only().sst, 1);
+    assert_eq!(core.upfs[0].only().sst, 1);
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn a_temporary_slice_starts_on_time_and_its_sessions_end_gradually_or_by_their_u
         let mut left = Vec::new();
         for _ in 0..4 {
             core.pass(20);
-            left.push(core.upf.sessions.len());
+            left.push(core.upfs[0].sessions.len());
         }
         assert_eq!(
             (left, core.slice(0, 2).state, core.holds(0).as_str()),
@@ -88,7 +88,7 @@ fn a_temporary_slice_starts_on_time_and_its_sessions_end_gradually_or_by_their_u
         );
         core.pass(20);
         assert_eq!([core.holds(0), core.holds(1)], ["1 /"; 2]);
-        assert!(core.upf.sessions.is_empty());
+        assert!(core.upfs[0].sessions.is_empty());
     }
 }
 
@@ -169,7 +169,7 @@ fn an_on_demand_slice_goes_after_the_upfs_report_and_its_timer() {
             Cluster::attached(split, "[slice.2]\nderegistration_seconds = 30\ninactivity_seconds = 7", &[ue]);
         core.run(Command::Establish { ue: 0, session: 1 });
         core.pass(40);
-        assert_eq!((core.holds(0), core.upf.only().inactivity), (format!("{before} 2 / 2"), Some(7)));
+        assert_eq!((core.holds(0), core.upfs[0].only().inactivity), (format!("{before} 2 / 2"), Some(7)));
         let report = pfcp::SessionReportRequest { report_type: pfcp::ReportType::UPIR, ..Default::default() };
         core.upf_sends(|upf| upf.request(upf.only().cp_seid, report));
         core.pass(29);
@@ -213,5 +213,5 @@ fn an_amf_that_starts_late_learns_of_a_replacement_from_the_nssf() {
     core.order(0, "2", replace("3")).unwrap();
     core.start(1);
     core.pass(5);
-    assert_eq!((core.holds(0).as_str(), core.upf.only().sst), ("1 2 3 / 3", 3));
+    assert_eq!((core.holds(0).as_str(), core.upfs[0].only().sst), ("1 2 3 / 3", 3));
 }

@@ -10,6 +10,7 @@ pub struct Session {
     pub pdrs: BTreeMap<u16, CreatePdr>,
     pub fars: BTreeMap<u32, CreateFar>,
     pub qers: BTreeMap<u32, CreateQer>,
+    pub urrs: BTreeMap<u32, CreateUrr>,
     pub sst: u8,
     pub inactivity: Option<u32>,
     pub end_markers: usize,
@@ -44,6 +45,11 @@ pub struct Upf {
     pub silent: bool,
     /// Refuses the session requests that this chooses.
     pub refuses: fn(&Body) -> bool,
+    /// Refuses the next session request, whatever it is.
+    pub refuses_next: bool,
+    pub load: u8,
+    /// The answers to requests, which a retransmission gets again.
+    answers: BTreeMap<Vec<u8>, Vec<u8>>,
     last_id: u32,
 }
 
@@ -62,6 +68,9 @@ impl Upf {
             sessions: BTreeMap::new(),
             silent: false,
             refuses: |_| false,
+            refuses_next: false,
+            load: 0,
+            answers: BTreeMap::new(),
             last_id: 0,
         }
     }
@@ -69,6 +78,7 @@ impl Upf {
     pub fn lose_state(&mut self) {
         (self.associated, self.recovery) = (false, Timestamp::from_unix(self.recovery.to_unix() + 1));
         self.sessions.clear();
+        self.answers.clear();
     }
 
     pub fn only(&self) -> &Session {
@@ -90,6 +100,20 @@ impl Upf {
         )
     }
 
+    /// The report of the End Marker that one of its sessions waits for.
+    pub fn marker_report(&mut self) -> Vec<u8> {
+        let watches = |urr: &&CreateUrr| urr.reporting_triggers == ReportingTriggers::REEMR;
+        let (seid, urr_id) =
+            self.sessions.values().find_map(|of| Some((of.cp_seid, of.urrs.values().find(watches)?.urr_id))).unwrap();
+        let usage_reports = vec![UsageReport { urr_id, trigger: UsageReportTrigger::EMRRE, ..Default::default() }];
+        self.request(seid, SessionReportRequest { report_type: ReportType::USAR, usage_reports, ..Default::default() })
+    }
+
+    pub fn leave(&mut self) -> Vec<u8> {
+        let release_request = Some(AssociationReleaseFlags::SARR);
+        self.request(Seid(0), AssociationUpdateRequest { release_request, ..Default::default() })
+    }
+
     pub fn usage_report(&mut self, uplink: u64, downlink: u64) -> Vec<u8> {
         let usage_reports = vec![usage(uplink, downlink)];
         self.request(
@@ -103,7 +127,11 @@ impl Upf {
         let kind = body.message_type();
         if self.silent || !kind.is_request() {
             return None;
+        } else if let Some(answer) = self.answers.get(datagram) {
+            return Some(answer.clone());
         }
+        let load_control =
+            Some(LoadControlInformation { sequence: self.last_id, metric: self.load, ..Default::default() });
         let (node_id, recovery) = (NodeId::from(self.address), self.recovery);
         let bare = |cause| Body::response_to(kind, cause, None, &node_id, recovery).unwrap();
         let mut cp_seid = self.sessions.get(&seid.0).map_or(Seid(0), |session| session.cp_seid);
@@ -130,11 +158,12 @@ impl Upf {
                 self.sessions.clear();
                 bare(Cause::Accepted)
             }
-            body if (self.refuses)(&body) => bare(Cause::RuleCreationFailure),
+            body if std::mem::take(&mut self.refuses_next) || (self.refuses)(&body) => bare(Cause::RuleCreationFailure),
             Body::SessionEstablishmentRequest(request) => {
                 cp_seid = request.cp_f_seid.seid;
                 let mut session = Session {
                     cp_seid,
+                    urrs: request.create_urrs.into_iter().map(|urr| (urr.urr_id.0, urr)).collect(),
                     sst: request.snssai.unwrap().sst,
                     inactivity: request.inactivity_timer,
                     ..Default::default()
@@ -149,6 +178,7 @@ impl Upf {
                     cause: Cause::Accepted,
                     up_f_seid,
                     created_pdrs,
+                    load_control,
                     ..Default::default()
                 }
                 .into()
@@ -171,7 +201,12 @@ impl Upf {
             }
             other => panic!("the SMF sends {other:?}"),
         };
-        Some(Message { seid: cp_seid, sequence, body }.to_bytes().unwrap())
+        Some(
+            self.answers
+                .entry(datagram.into())
+                .or_insert(Message { seid: cp_seid, sequence, body }.to_bytes().unwrap())
+                .clone(),
+        )
     }
 
     fn create(
@@ -197,6 +232,7 @@ impl Upf {
             assert!(
                 session.fars.contains_key(&pdr.far_id.unwrap().0)
                     && pdr.qer_ids.iter().all(|id| session.qers.contains_key(&id.0))
+                    && pdr.urr_ids.iter().all(|id| session.urrs.contains_key(&id.0))
             );
         }
         created
@@ -206,6 +242,12 @@ impl Upf {
         request.remove_pdrs.iter().for_each(|remove| assert!(session.pdrs.remove(&remove.pdr_id.0).is_some()));
         request.remove_fars.iter().for_each(|remove| assert!(session.fars.remove(&remove.far_id.0).is_some()));
         request.remove_qers.iter().for_each(|remove| assert!(session.qers.remove(&remove.qer_id.0).is_some()));
+        request.remove_urrs.iter().for_each(|remove| assert!(session.urrs.remove(&remove.urr_id.0).is_some()));
+        request.create_urrs.into_iter().for_each(|urr| assert!(session.urrs.insert(urr.urr_id.0, urr).is_none()));
+        for update in request.update_pdrs {
+            let pdr = session.pdrs.get_mut(&update.pdr_id.0).unwrap();
+            (pdr.pdi, pdr.far_id, pdr.precedence) = (update.pdi.unwrap(), update.far_id, update.precedence);
+        }
         session.sst = request.snssai.map_or(session.sst, |slice| slice.sst);
         session.dropped_buffers += usize::from(request.flags == Some(SmReqFlags::DROBU));
         for update in request.update_fars {

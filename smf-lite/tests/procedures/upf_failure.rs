@@ -73,11 +73,7 @@ fn a_upf_that_dropped_the_association_while_silent_is_refilled() {
 #[test]
 fn a_upf_that_asks_to_leave_is_emptied_and_released() {
     let mut world = World::attached("", &[SESSION]);
-    let leaving = pfcp::AssociationUpdateRequest {
-        release_request: Some(pfcp::AssociationReleaseFlags::SARR),
-        ..Default::default()
-    };
-    world.upf_sends(|upf| upf.request(pfcp::Seid(0), leaving));
+    world.upf_sends(crate::upf::Upf::leave);
     world.pass(2);
     assert!(world.saw(0, &Event::SessionDown(1, Some(Cause::REACTIVATION_REQUESTED))) && !world.upf.associated);
     world.pass(10);

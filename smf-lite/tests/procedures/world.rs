@@ -35,6 +35,16 @@ pub fn imsi(ue: usize) -> Imsi {
     format!("00101{:010}", ue + 1).parse().unwrap()
 }
 
+/// The sum of the metrics that have `label` as the value of a label.
+pub fn count(core: &Core, label: &str) -> u64 {
+    let (metrics, quoted) = (core.metrics(), format!("\"{label}\""));
+    metrics
+        .lines()
+        .filter(|line| line.contains(&quoted))
+        .map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap())
+        .sum()
+}
+
 pub struct World {
     pub core: Core,
     pub ran: Ran,
@@ -218,7 +228,7 @@ impl World {
             }
             Output::Usage(record) => self.usage.push(*record),
             Output::Close(link) => self.closed.push(link),
-            Output::Sbi(..) => panic!("a core in one process calls another"),
+            Output::Sbi(..) | Output::Af(..) => panic!("a core in one process calls another"),
         }
     }
 
@@ -278,14 +288,8 @@ impl World {
         self.down.iter().filter(|(_, message)| message.name() == name).count()
     }
 
-    /// The sum of the metrics that have `label` as the value of a label.
     pub fn count(&self, label: &str) -> u64 {
-        let (metrics, quoted) = (self.core.metrics(), format!("\"{label}\""));
-        metrics
-            .lines()
-            .filter(|line| line.contains(&quoted))
-            .map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap())
-            .sum()
+        count(&self.core, label)
     }
 
     /// Checks that the core and the UPF hold nothing of any UE.

@@ -1,16 +1,20 @@
 //! The scenarios. Each tells what it does, and fails if real packets show otherwise.
 
 mod amfs;
+mod anchors;
 mod attach;
 mod deregister;
 mod handover;
 mod paging;
 mod qos_flow;
+mod relocation;
+mod roaming;
 mod slice_admission;
 mod slice_limits;
 mod slice_validity;
+mod ulcl;
 
-use crate::network::{IMSI, Network, Plan, Program, output};
+use crate::network::{IMSI, Network, PATIENCE, Plan, Program, output};
 use anyhow::{Result, ensure};
 use std::fmt::Display;
 
@@ -47,6 +51,18 @@ pub enum Scenario {
     OnDemandSlice,
     /// A flooded slice is held at its limit, and another loses nothing
     SliceIsolation,
+    /// A UPF's host is lost, and another UPF is drained: the session comes back elsewhere
+    UpfFailover,
+    /// An application steers flows to edge servers, while a TCP flow to the central one carries on
+    Ulcl,
+    /// The UE moves, loses its session and gets one with a nearer anchor
+    Ssc2,
+    /// The UE gets a nearer anchor first, by a second session or a second prefix, and keeps the old one for a while
+    Ssc3,
+    /// Handovers and Service Requests insert, change and remove a UPF, and lose nothing
+    UpfRelocation,
+    /// A visitor has one session through its home network and one that breaks out locally
+    HomeRouted,
 }
 
 /// A network with slices 1, 2 and 3 everywhere, and these further keys of the core.
@@ -89,6 +105,12 @@ impl Scenario {
             Self::PartialSlice => slice_validity::partial_plan(),
             Self::OnDemandSlice => slice_validity::on_demand_plan(),
             Self::SliceIsolation => slice_limits::isolation_plan(),
+            Self::UpfFailover => anchors::failover_plan(),
+            Self::Ulcl => ulcl::plan(),
+            Self::Ssc2 => anchors::ssc_plan(2),
+            Self::Ssc3 => anchors::ssc_plan(3),
+            Self::UpfRelocation => relocation::plan(),
+            Self::HomeRouted => roaming::plan(),
         }
     }
 
@@ -101,13 +123,23 @@ impl Scenario {
             ensure!(shown.contains(" xdp "), "the XDP program is not attached natively to {link}: {shown}");
         }
         note("the XDP program runs natively in the drivers of n3 and n6");
+        for site in 0..network.sites.len() {
+            network.start(Program::Site(site))?;
+            note(format_args!("UPF {} runs in a namespace of its own", site + 2));
+        }
         step(format_args!("Starting smf-lite, with subscriber {IMSI} and keys made up for this run"));
         network.provision(&[])?;
         if network.is_split() {
             [Program::Hub, Program::SecondAmf].into_iter().try_for_each(|program| network.start(program))?;
             note("two more processes are the NRF with the NSSF, NSACF, UDM and AUSF, and a second AMF");
         }
+        if network.home.is_some() {
+            network.start(Program::Home)?;
+            note("another process is the core of the subscriber's home network, with UPF 2");
+        }
         network.start(Program::Core)?;
+        let are_up = || network.api("GET", "/v1/status", "").is_ok_and(|status| !status.contains("\"up\":false"));
+        lab::wait_until("every UPF to be associated", PATIENCE, are_up)?;
         note("it is associated with the UPF over PFCP");
         step("Starting ran-sim: two gNBs connect, and the UE registers with 5G-AKA and asks for a session");
         network.start(Program::Ran)?;
@@ -131,6 +163,12 @@ impl Scenario {
             Self::PartialSlice => slice_validity::partial(network),
             Self::OnDemandSlice => slice_validity::on_demand(network),
             Self::SliceIsolation => slice_limits::isolation(network),
+            Self::UpfFailover => anchors::failover(network),
+            Self::Ulcl => ulcl::play(network),
+            Self::Ssc2 => anchors::ssc2(network),
+            Self::Ssc3 => anchors::ssc3(network),
+            Self::UpfRelocation => relocation::play(network),
+            Self::HomeRouted => roaming::play(network),
         }
     }
 }

@@ -131,6 +131,13 @@ impl Ran {
                     self.report(ue, Event::Fault("an NH that the UE did not derive"));
                 }
                 self.gnbs[gnb].drop_bearers(ran, &done.released);
+                for session in &done.sessions {
+                    let told =
+                        transfer::PathSwitched::decode(&session.transfer).ok().and_then(|switched| switched.uplink);
+                    if let Some((bearer, uplink)) = self.gnbs[gnb].bearer(ran, session.id).zip(told) {
+                        bearer.uplink = uplink;
+                    }
+                }
                 self.set_role(gnb, ran, Role::Serving);
                 self.after(PATIENCE, Timer::XnRelease(source, old));
                 self.report(ue, Event::HandedOver(gnb));

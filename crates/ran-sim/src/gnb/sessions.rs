@@ -79,6 +79,14 @@ impl Ran {
                 _ if !serving => Err(Cause::XN_HANDOVER),
                 (None, _) => Err(Cause::UNKNOWN_SESSION),
                 (_, Err(_)) => Err(Cause::TRANSFER_SYNTAX),
+                (Some(bearer), Ok(change)) if !change.tunnels.is_empty() => match change.tunnels[..] {
+                    _ if !admits => Err(Cause::NO_TRANSPORT),
+                    [transfer::TunnelChange { uplink, downlink }] if downlink == bearer.downlink => {
+                        bearer.uplink = uplink;
+                        Ok(transfer::ModifyResponse { flows: Vec::new(), failed: Vec::new() })
+                    }
+                    _ => Err(Cause::UNKNOWN_SESSION),
+                },
                 (Some(bearer), Ok(change)) => {
                     let (flows, failed): (Vec<_>, Vec<_>) = change
                         .flows

@@ -157,8 +157,10 @@ impl Shell {
             Some(device) => device,
             None => {
                 let number =
-                    config.ues[..ue].iter().map(|earlier| earlier.sessions.len()).sum::<usize>() + usize::from(id) - 1;
-                let device = Rc::new(Device::create(format!("uesim{number}"), session.kind)?);
+                    config.ues[..ue].iter().map(|earlier| earlier.sessions.len()).sum::<usize>() + session.table;
+                // A session that takes another's place runs beside it for a while.
+                let suffix = if usize::from(id) == session.table + 1 { String::new() } else { format!("s{id}") };
+                let device = Rc::new(Device::create(format!("uesim{number}{suffix}"), session.kind)?);
                 self.devices.borrow_mut().insert((ue, id), device.clone());
                 let (shell, reader) = (self.clone(), device.clone());
                 spawn_local(async move {
@@ -171,7 +173,7 @@ impl Shell {
                 device
             }
         };
-        device.configure(&session, &config.ues[ue].sessions[usize::from(id) - 1].routes)
+        device.configure(&session, &config.ues[ue].sessions[session.table].routes)
     }
 }
 
@@ -197,9 +199,11 @@ fn describe(event: &Event) -> String {
         Event::Paged => "is paged".into(),
         Event::Idle => "is idle".into(),
         Event::SessionUp(id) => format!("has session {id}"),
-        Event::SessionModified(id) => format!("has new QoS for session {id}"),
+        Event::SessionModified(id) => format!("has a change to session {id}"),
         Event::SessionRejected(id, cause) => format!("is refused session {id} with cause {cause}"),
         Event::SessionDown(id, _) => format!("has lost session {id}"),
+        Event::Steered(true) => "has a new list of preferred networks".into(),
+        Event::Steered(false) => "gets a list of preferred networks that its home network has not made".into(),
         Event::HandedOver(gnb) => format!("has moved to gNB {gnb}"),
         Event::HandoverAborted => "stays where it was".into(),
         Event::Fault(what) => format!("sees a fault of the core: {what}"),
@@ -214,7 +218,7 @@ pub(crate) async fn run(config: Config, socket: &Path) -> Result<()> {
     let follow = async {
         while let Some((ue, event)) = events.recv().await {
             match event {
-                Event::SessionUp(id) => shell.attach(&config, ue, id)?,
+                Event::SessionUp(id) | Event::SessionModified(id) => shell.attach(&config, ue, id)?,
                 Event::SessionDown(id, _) => {
                     shell.devices.borrow().get(&(ue, id)).map_or(Ok(()), |device| device.clear())?
                 }

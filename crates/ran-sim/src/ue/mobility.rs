@@ -116,8 +116,9 @@ impl Ue {
     }
 
     fn accepted(&mut self, accept: mm::RegistrationAccept) {
-        if accept.guti.is_some() {
-            self.send(mm::RegistrationComplete::new());
+        let steering = accept.steering.as_ref().and_then(|container| self.steered(container));
+        if accept.guti.is_some() || steering.is_some() {
+            self.send(mm::RegistrationComplete { steering });
         }
         let Some(Procedure::Registration(request)) =
             self.procedure.take_if(|procedure| matches!(procedure, Procedure::Registration(_)))

@@ -1,6 +1,7 @@
 //! A UE's NAS layer: it keeps trying to be registered and to have the sessions that it is configured with.
 
 mod mobility;
+mod roaming;
 mod security;
 mod session;
 mod slices;
@@ -70,6 +71,7 @@ pub(crate) struct Ue {
     mico: bool,
 
     security: Option<Context>,
+    steering: roaming::Steering,
     /// The last challenge, with its answer and KAMF.
     challenge: Option<Box<security::Challenge>>,
     /// KgNB with count 0, or the latest NH with its count.
@@ -82,7 +84,7 @@ pub(crate) struct Ue {
 impl Ue {
     pub(crate) fn new(config: config::Ue, plmn: Plmn) -> Self {
         Self {
-            sessions: (1..=config.sessions.len() as u8).map(Session::new).collect(),
+            sessions: (0..config.sessions.len()).map(|table| Session::new(table as u8 + 1, table)).collect(),
             config,
             plmn,
             actions: Vec::new(),
@@ -105,6 +107,7 @@ impl Ue {
             periodic: None,
             mico: false,
             security: None,
+            steering: Default::default(),
             challenge: None,
             hop: (0, Secret([0; 32])),
             transaction: 0,
@@ -121,10 +124,9 @@ impl Ue {
 
     pub(crate) fn switch_on(&mut self) {
         (self.on, self.forbidden) = (true, Vec::new());
-        self.sessions
-            .iter_mut()
-            .zip(&self.config.sessions)
-            .for_each(|(session, config)| session.wanted = !config.manual);
+        for (place, session) in self.sessions.iter_mut().enumerate() {
+            session.wanted = self.config.sessions.get(place).is_some_and(|config| !config.manual);
+        }
     }
 
     pub(crate) fn deregister(&mut self, switch_off: bool) -> Result<(), String> {

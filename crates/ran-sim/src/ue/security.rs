@@ -11,6 +11,7 @@ use nas::{Capabilities, Identity, Pei};
 pub(super) struct Challenge {
     rand: [u8; 16],
     response: [u8; 16],
+    kausf: Secret<32>,
     kamf: Secret<32>,
 }
 
@@ -21,7 +22,8 @@ pub(super) fn capabilities() -> Capabilities {
 
 impl Ue {
     pub(super) fn suci(&self) -> Identity {
-        Suci::conceal(self.config.imsi, self.plmn, self.config.suci_key.as_ref()).map_or(Identity::None, Identity::Suci)
+        Suci::conceal(self.config.imsi, self.config.home.unwrap_or(self.plmn), self.config.suci_key.as_ref())
+            .map_or(Identity::None, Identity::Suci)
     }
 
     pub(super) fn imeisv(&self) -> Option<Pei> {
@@ -51,6 +53,7 @@ impl Ue {
             // A repeated command comes under the context that the first one has made.
             if let Some(challenge) = self.challenge.take() {
                 self.security = Context::new(&challenge.kamf, command.key_set.0?, command.selected, Side::Ue);
+                self.steering.key = Some((challenge.kausf, 0));
             }
         }
         let plain = self.security.as_mut()?.open(&protected)?;
@@ -75,7 +78,8 @@ impl Ue {
         }
         self.config.sqn = answer.sqn;
         let kamf = aka::kamf(&aka::kseaf(&answer.kausf, self.plmn), self.config.imsi, &request.abba);
-        self.challenge = kamf.map(|kamf| Box::new(Challenge { rand, response: answer.response, kamf }));
+        self.challenge =
+            kamf.map(|kamf| Box::new(Challenge { rand, response: answer.response, kausf: answer.kausf, kamf }));
         self.send(mm::AuthenticationResponse { response: Some(answer.response) });
     }
 

@@ -26,6 +26,10 @@ pub(super) struct Established {
 
 pub(super) struct Session {
     pub(super) id: u8,
+    /// The place of its table in the configuration.
+    pub(super) table: usize,
+    /// The session of SSC mode 3 that it is to take the place of.
+    replaces: Option<u8>,
     pub(super) wanted: bool,
     /// An establishment request awaits its answer.
     pub(super) asked: bool,
@@ -35,8 +39,8 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(id: u8) -> Self {
-        Self { id, wanted: false, asked: false, outgoing: None, up: None }
+    pub(super) fn new(id: u8, table: usize) -> Self {
+        Self { id, table, replaces: None, wanted: false, asked: false, outgoing: None, up: None }
     }
 
     pub(super) fn is_due(&self) -> bool {
@@ -136,15 +140,17 @@ impl Ue {
     pub(super) fn flush_signalling(&mut self) {
         for index in 0..self.sessions.len() {
             let may_ask = self.may_ask(self.sessions[index].id);
-            let (session, config) = (&mut self.sessions[index], &self.config.sessions[index]);
+            let session = &mut self.sessions[index];
+            let config = &self.config.sessions[session.table];
             let mut transport = mm::UplinkTransport::new(PayloadType::SESSION, Vec::new());
             let message = if session.is_due() && may_ask {
                 transport.alternative = config.slice.and_then(|slice| self.slices.alternative(slice));
                 session.asked = true;
                 transport.request =
                     Some(if self.config.emergency { RequestType::EMERGENCY } else { RequestType::INITIAL });
-                (transport.slice, transport.dnn) =
-                    (config.slice, config.dnn.clone().map(|dnn| mm::RequestedDnn(Some(dnn))));
+                transport.old_session = session.replaces.take();
+                transport.slice = config.slice.map(|slice| self.slices.serving(slice));
+                transport.dnn = config.dnn.clone().map(|dnn| mm::RequestedDnn(Some(dnn)));
                 let mut options = Options::default();
                 [Options::DNS_V4, Options::DNS_V6, Options::MTU_V4, Options::MTU_ETHERNET]
                     .into_iter()
@@ -153,6 +159,7 @@ impl Ue {
                     integrity_rate: [0xff; 2],
                     kind: config.kind,
                     ssc_mode: config.ssc_mode.or(Some(1)),
+                    capability: self.config.multi_homing.then_some(nas::Capability { multi_homing: true }),
                     options: Some(options),
                 }
                 .into()
@@ -199,6 +206,12 @@ impl Ue {
     }
 
     pub(super) fn transported(&mut self, transport: &mm::DownlinkTransport) {
+        if transport.kind == PayloadType::STEERING {
+            let answer = self
+                .steered(&transport.payload)
+                .map(|payload| mm::UplinkTransport::new(PayloadType::STEERING, payload));
+            return answer.into_iter().for_each(|answer| self.send(answer));
+        }
         let (Some(header), Ok(message)) = (Header::decode(&transport.payload), Message::decode(&transport.payload))
         else {
             return self.report(Event::Fault("a session message that cannot be read"));
@@ -229,6 +242,14 @@ impl Ue {
                     self.report(Event::Fault("QoS rules that do not fit together"));
                     return self.answer(header, sm::ModificationCommandReject::new(Cause::QOS_OPERATION_ERROR));
                 }
+                let is_asked_again =
+                    command.cause == Some(Cause::REACTIVATION_REQUESTED) && up.status.lifetime.is_none();
+                if is_asked_again {
+                    let options = command.options.unwrap_or_default();
+                    let told = options.all(Options::ADDRESS_LIFETIME).find_map(|octets| octets.try_into().ok());
+                    up.status.lifetime = Some(told.map_or(0, u16::from_be_bytes));
+                    self.succeed(id);
+                }
                 self.answer(header, sm::ModificationComplete::new());
                 self.report(Event::SessionModified(id));
             }
@@ -242,13 +263,31 @@ impl Ue {
         }
     }
 
+    /// Has another identity take over a session of SSC mode 3, which lives on until the network releases it.
+    fn succeed(&mut self, id: u8) {
+        let Some(old) = self.session(id) else { return };
+        old.wanted = false;
+        let (table, count) = (old.table, self.sessions.len());
+        let is_free = |session: &Session| session.table == table && session.up.is_none() && !session.asked;
+        let place = self.sessions.iter().position(is_free).unwrap_or(count);
+        self.sessions.extend((place == count && count < 15).then(|| Session::new(count as u8 + 1, table)));
+        if let Some(new) = self.sessions.get_mut(place) {
+            (new.wanted, new.replaces) = (true, Some(id));
+        }
+    }
+
     fn session_accepted(&mut self, id: u8, accept: sm::EstablishmentAccept) {
+        let Some(table) = self.session(id).map(|session| session.table) else { return };
         let (address, options) = (accept.address.unwrap_or_default(), accept.options.unwrap_or_default());
         let status = SessionStatus {
             id,
             kind: accept.kind,
             dnn: accept.dnn,
-            slice: accept.slice,
+            table,
+            slice: accept.slice.map(|mapped| mapped.slice),
+            home_slice: accept.slice.and_then(|mapped| mapped.home),
+            lifetime: None,
+            old_ipv6: None,
             ipv4: address.ipv4,
             ipv6: None,
             dns: options.dns(),

@@ -18,6 +18,8 @@ pub(crate) struct Slices {
     pub(crate) allowed: Vec<Snssai>,
     pub(crate) partly_allowed: PartialSlices,
     pub(crate) partly_rejected: PartialSlices,
+    /// The Configured NSSAI, by which a visitor translates the slices of its home network.
+    configured: Vec<nas::Mapped>,
     alternatives: nas::Alternatives,
     on_demand: nas::OnDemand,
     times: nas::TimeValidity,
@@ -35,6 +37,11 @@ impl Slices {
         self.alternatives.0.iter().find(|of| of.0 == slice).map(|of| of.1)
     }
 
+    /// The slice of the serving network that stands for one of the home network's.
+    pub(super) fn serving(&self, slice: Snssai) -> Snssai {
+        self.configured.iter().find(|of| of.home == Some(slice)).map_or(slice, |of| of.slice)
+    }
+
     fn is_on_demand(&self, slice: Snssai) -> bool {
         self.on_demand.0.iter().any(|of| of.0 == slice)
     }
@@ -48,7 +55,8 @@ impl Slices {
 
 impl Ue {
     fn slice_of(&self, session: u8) -> Option<Snssai> {
-        self.config.sessions.get(usize::from(session) - 1)?.slice
+        let table = self.sessions.get(usize::from(session) - 1)?.table;
+        self.config.sessions[table].slice.map(|slice| self.slices.serving(slice))
     }
 
     /// The on-demand slices that a session needs.
@@ -173,7 +181,8 @@ impl Ue {
         if update.configured.is_some() {
             (slices.on_demand, slices.times, slices.cells) = Default::default();
         }
-        take(&mut slices.allowed, &update.allowed);
+        take(&mut slices.allowed, &update.allowed.as_ref().map(|list| list.iter().map(|of| of.slice).collect()));
+        take(&mut slices.configured, &update.configured);
         take(&mut slices.partly_allowed, &update.partly_allowed);
         take(&mut slices.partly_rejected, &update.partly_rejected);
         take(&mut slices.alternatives, &update.alternatives);

@@ -51,20 +51,23 @@ impl Established {
         Some(packet)
     }
 
-    /// The UE's address, if `packet` is a router advertisement with an autonomous /64.
-    fn advertised(&self, packet: &[u8]) -> Option<Ipv6Addr> {
+    /// The UE's address for each autonomous /64, if `packet` is a router advertisement. One that is no longer preferred
+    /// comes with the seconds that remain of it.
+    fn advertised(&self, packet: &[u8]) -> Option<Vec<(Ipv6Addr, Option<u32>)>> {
         let interface = self
             .interface
             .filter(|_| packet.len() > 56 && packet[0] >> 4 == 6 && packet[6..8] == [58, 255] && packet[40] == 134)?;
-        let mut options = &packet[56..];
-        loop {
+        let (mut options, mut addresses) = (&packet[56..], Vec::new());
+        while !options.is_empty() {
             let length = usize::from(*options.get(1).filter(|words| **words != 0)?) * 8;
-            if let option @ [3, 4, 64, flags, ..] = options.split_off(..length)?
+            if let option @ &[3, 4, 64, flags, a, b, c, d, ..] = options.split_off(..length)?
                 && flags & 0x40 != 0
             {
-                return join(&option[16..24], interface).map(Ipv6Addr::from);
+                let remaining = (option[8..12] == [0; 4]).then_some(u32::from_be_bytes([a, b, c, d]));
+                addresses.push((join(&option[16..24], interface)?.into(), remaining));
             }
         }
+        Some(addresses)
     }
 }
 
@@ -98,8 +101,16 @@ impl Ue {
     pub(crate) fn receive_packet(&mut self, id: u8, qfi: Qfi, packet: Vec<u8>) {
         let Some(up) = self.session(id).and_then(|session| session.up.as_mut()) else { return };
         match up.advertised(&packet) {
-            Some(address) if up.status.ipv6.replace(address) != Some(address) => self.report(Event::SessionUp(id)),
-            Some(_) => {}
+            Some(addresses) => {
+                let current = addresses.iter().find(|(_, remaining)| remaining.is_none()).map(|(address, _)| *address);
+                let old = addresses
+                    .iter()
+                    .find_map(|&(address, remaining)| Some((address, remaining.filter(|left| *left > 0)?)));
+                if (up.status.ipv6, up.status.old_ipv6) != (current, old) {
+                    (up.status.ipv6, up.status.old_ipv6) = (current, old);
+                    self.report(Event::SessionUp(id));
+                }
+            }
             None => {
                 *up.status.received.entry(qfi.0).or_default() += 1;
                 self.actions.push(Action::Deliver(id, packet));

@@ -1,0 +1,137 @@
+//! The namespaces, and the wires between them.
+
+use crate::network::{EDGE_SERVER, SERVER_V6};
+use crate::plan::{AMFS, POOL, POOL_V6, Plan, SBI, Site, site_address};
+use anyhow::Result;
+use lab::{Capture, Host, Lab};
+use std::path::Path;
+
+/// The hosts of a network.
+pub struct Hosts {
+    /// The gNBs and the UEs.
+    pub ran: Host,
+    /// The first UPF.
+    pub upf: Host,
+    /// The control plane.
+    pub core: Host,
+    /// The data network.
+    pub dn: Host,
+    /// Those of the hub and of the second AMF.
+    pub(crate) split: Option<[Host; 2]>,
+    /// The control plane of the home network.
+    pub(crate) home: Option<Host>,
+    /// Each further UPF, and what its N6 leads to.
+    pub(crate) sites: Vec<[Host; 2]>,
+    /// One end of each wire, where it is recorded.
+    taps: Vec<(Host, String)>,
+}
+
+fn forward(host: &Host) -> Result<()> {
+    ["net.ipv4.ip_forward", "net.ipv6.conf.all.forwarding"].into_iter().try_for_each(|key| host.sysctl(key, "1"))
+}
+
+impl Hosts {
+    pub(crate) fn wire(lab: &Lab, plan: &Plan) -> Result<Self> {
+        let (ran, upf, core, dn) = (lab.host("ran")?, lab.host("upf")?, lab.host("core")?, lab.host("dn")?);
+        let (links, mut taps) = ([(2, &core, &ran), (3, &upf, &ran), (4, &upf, &core), (6, &upf, &dn)], Vec::new());
+        for (number, near, far) in links.into_iter().chain(plan.second_n6.then_some((8, &upf, &dn))) {
+            let link = if number == 8 { "n6b".into() } else { format!("n{number}") };
+            lab.wire((near, &link), (far, &link))?;
+            near.address(&link, &format!("198.18.{number}.1/24"))?;
+            far.address(&link, &format!("198.18.{number}.2/24"))?;
+            taps.push((far.clone(), link));
+        }
+        for (link, gnb) in [2, 3].into_iter().flat_map(|link| [(link, 3), (link, 4)]) {
+            ran.address(&format!("n{link}"), &format!("198.18.{link}.{gnb}/24"))?;
+        }
+        upf.address("n6", "2001:db8:6::1/64")?;
+        dn.address("n6", &format!("{SERVER_V6}/64"))?;
+        dn.address("n6", &format!("{EDGE_SERVER}/24"))?;
+        dn.ip(&format!("route add {POOL} via 198.18.6.1"))?;
+        dn.ip(&format!("route add {POOL_V6} via 2001:db8:6::1"))?;
+        core.ip("route add 198.18.3.1 via 198.18.4.1")?;
+        forward(&upf)?;
+        let mut hosts = Self { ran, upf, core, dn, split: None, home: None, sites: Vec::new(), taps };
+        if plan.split {
+            hosts.split_core(lab)?;
+        } else if plan.home.is_some() {
+            let (core, home) = (hosts.core.clone(), lab.host("home")?);
+            hosts.join(lab, &[&core, &home])?;
+            hosts.home = Some(home);
+        }
+        plan.sites.iter().try_for_each(|site| hosts.add_site(lab, site))?;
+        Ok(hosts)
+    }
+
+    /// Gives each pair of hosts an SBI link of its own, so that a capture sees each packet once.
+    fn join(&mut self, lab: &Lab, hosts: &[&Host]) -> Result<()> {
+        for (near, far) in (0..hosts.len()).flat_map(|far| (0..far).map(move |near| (near, far))) {
+            lab.wire((hosts[near], &format!("sbi{far}")), (hosts[far], &format!("sbi{near}")))?;
+            for (here, there) in [(near, far), (far, near)] {
+                hosts[here].ip(&format!("address add {} peer {} dev sbi{there}", SBI[here], SBI[there]))?;
+            }
+            self.taps.push((hosts[near].clone(), format!("sbi{far}")));
+        }
+        Ok(())
+    }
+
+    fn split_core(&mut self, lab: &Lab) -> Result<()> {
+        let (core, hub, amf) = (self.core.clone(), lab.host("hub")?, lab.host("amf")?);
+        self.join(lab, &[&core, &hub, &amf])?;
+        lab.wire((&amf, "n2"), (&self.ran, "n2b"))?;
+        amf.address("n2", &format!("{}/24", AMFS[1]))?;
+        self.ran.address("n2b", "198.18.7.2/24")?;
+        amf.ip("route add 198.18.2.0/24 via 198.18.7.2")?;
+        self.taps.push((self.ran.clone(), "n2b".into()));
+        self.split = Some([hub, amf]);
+        Ok(())
+    }
+
+    /// The gNBs' host is the router between the UPFs.
+    fn add_site(&mut self, lab: &Lab, site: &Site) -> Result<()> {
+        let index = self.sites.len();
+        let (upf, address) = (lab.host(&format!("upf{}", index + 2))?, |link, end| site_address(index, link, end));
+        let network = if site.edge { lab.host(&format!("edge{}", index + 2))? } else { self.dn.clone() };
+        let core = self.home.clone().filter(|_| index == 0).unwrap_or(self.core.clone());
+        for (number, far) in [(3, &self.ran), (4, &core), (6, &network)] {
+            let (near_link, far_link) = (format!("n{number}"), format!("n{number}-upf{}", index + 2));
+            lab.wire((&upf, &near_link), (far, &far_link))?;
+            upf.address(&near_link, &format!("{}/24", address(number, 1)))?;
+            far.address(&far_link, &format!("{}/24", address(number, 2)))?;
+            self.taps.push((far.clone(), far_link));
+        }
+        let [near_v6, far_v6] = [1, 2].map(|end| format!("2001:db8:6{}::{end}", index + 1));
+        upf.address("n6", &format!("{near_v6}/64"))?;
+        network.address(&format!("n6-upf{}", index + 2), &format!("{far_v6}/64"))?;
+        let routes =
+            [("198.18.3.0/24", 3), ("198.18.30.0/23", 3), ("198.18.32.0/21", 3), ("198.18.4.2", 4), ("default", 6)];
+        routes
+            .into_iter()
+            .try_for_each(|(prefix, link)| upf.ip(&format!("route add {prefix} via {}", address(link, 2))).map(drop))?;
+        upf.ip(&format!("-6 route add default via {far_v6}"))?;
+        self.upf.ip(&format!("route add {} via 198.18.3.2", address(3, 1)))?;
+        core.ip(&format!("route add {} via {}", address(3, 1), address(4, 1)))?;
+        if site.edge {
+            network.address("lo", &format!("{EDGE_SERVER}/32"))?;
+        }
+        for pool in site.pools.iter().chain(site.edge.then_some(&POOL)) {
+            network.ip(&format!(
+                "route add {pool} via {}",
+                if pool.contains(':') { near_v6.clone() } else { address(6, 1) }
+            ))?;
+        }
+        self.ran.sysctl("net.ipv4.ip_forward", "1")?;
+        // A capture of all links would otherwise show one address behind several interfaces.
+        [&self.ran, &core, &network]
+            .into_iter()
+            .try_for_each(|host| host.sysctl("net.ipv4.conf.all.arp_announce", "2"))?;
+        forward(&upf)?;
+        self.sites.push([upf, network]);
+        Ok(())
+    }
+
+    /// Records every link into one file.
+    pub fn capture(&self, path: &Path) -> Result<Capture> {
+        Capture::start(path, &self.taps.iter().map(|(host, link)| (host, link.as_str())).collect::<Vec<_>>())
+    }
+}

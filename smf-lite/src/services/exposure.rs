@@ -1,0 +1,55 @@
+//! What applications may ask of a session's path, and the events that they may follow.
+
+use crate::view::SessionIdentity;
+use ids5g::{Filter, Imsi};
+use ipnet::Ipv6Net;
+
+/// Traffic that is to leave at a DNAI: the routing part of a PCC rule (TS 23.501 5.6.7).
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Steering {
+    pub(crate) name: String,
+    /// In order of preference.
+    pub(crate) dnais: Vec<String>,
+    /// Empty for the whole session.
+    pub(crate) filters: Vec<Filter>,
+    /// Whether the session may get another anchor, and with it another address, for this.
+    pub(crate) moves_anchor: bool,
+}
+
+/// The traffic of a [`Steering`] leaves somewhere else.
+#[derive(Debug, Clone)]
+pub(crate) struct PathChange {
+    pub(crate) steering: String,
+    /// Whether the change is still to be made.
+    pub(crate) early: bool,
+    pub(crate) source: Option<String>,
+    pub(crate) target: Option<String>,
+}
+
+/// What happens to a session.
+#[derive(Debug, Clone)]
+pub(crate) enum SessionEvent {
+    Established,
+    Released,
+    PrefixAdded(Ipv6Net),
+    PrefixRemoved(Ipv6Net),
+    PathChanged(PathChange),
+}
+
+/// The callback of Nsmf_EventExposure (TS 29.508).
+pub(crate) trait SessionObserver {
+    fn session_event(&self, imsi: Imsi, session: &SessionIdentity, event: &SessionEvent);
+}
+
+/// What can be followed of a registered UE.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Presence {
+    pub(crate) location: ngap::Location,
+    pub(crate) connected: bool,
+    pub(crate) reachable: bool,
+}
+
+/// The callback of Namf_EventExposure (TS 29.518 5.3). `None` stands for a UE that is not registered.
+pub(crate) trait PresenceObserver {
+    fn presence_changed(&self, imsi: Imsi, before: Option<Presence>, now: Option<Presence>);
+}

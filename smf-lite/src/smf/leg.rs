@@ -1,0 +1,160 @@
+//! A session's part in one UPF.
+
+use super::qos::Qos;
+use ids5g::{Filter, Snssai, Tunnel};
+use ipnet::Ipv6Net;
+use pfcp::Seid;
+use std::{net::Ipv4Addr, rc::Rc};
+
+/// What a UPF does with downlink packets.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Downlink {
+    /// It keeps them, and reports the first.
+    Buffer,
+    Drop,
+    /// It keeps them until what another UPF had buffered has gone into this tunnel.
+    Hold(Tunnel),
+    Forward(Tunnel),
+}
+
+impl Downlink {
+    pub(super) fn tunnel(self) -> Option<Tunnel> {
+        match self {
+            Self::Hold(tunnel) | Self::Forward(tunnel) => Some(tunnel),
+            Self::Buffer | Self::Drop => None,
+        }
+    }
+}
+
+/// The traffic that a UPF exchanges with the data network.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(super) struct Local {
+    pub(super) ipv4: Option<Ipv4Addr>,
+    pub(super) ipv6: Option<Ipv6Net>,
+    /// Empty for all that comes from those addresses.
+    pub(super) filters: Vec<Filter>,
+}
+
+/// Where the rest of the uplink goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Onward {
+    /// Nowhere: this is the anchor.
+    Nowhere,
+    /// To a home network that has not answered yet.
+    Unknown,
+    To(Tunnel),
+}
+
+/// A tunnel for downlink packets that took the old path.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Relay {
+    pub(super) to: Tunnel,
+    /// Whether the UPF reports its End Marker, rather than passing it on.
+    pub(super) watched: bool,
+}
+
+/// All that may change in a leg's rules.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Plan {
+    pub(super) slice: Snssai,
+    /// The seconds of silence that the UPF is to report.
+    pub(super) inactivity: Option<u32>,
+    pub(super) qos: Rc<Qos>,
+    pub(super) downlink: Downlink,
+    /// Whether the downlink leads to another UPF rather than to a gNB.
+    pub(super) behind: bool,
+    pub(super) local: Option<Rc<Local>>,
+    pub(super) onward: Onward,
+    pub(super) relay: Option<Relay>,
+}
+
+/// The tunnel ends that the UPF has chosen.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Tunnels {
+    /// For a gNB and for another UPF alike.
+    pub(super) uplink: Option<Tunnel>,
+    /// For the anchor.
+    pub(super) downlink: Option<Tunnel>,
+    /// For the SMF's router advertisements.
+    pub(super) control: Option<Tunnel>,
+    pub(super) relay: Option<Tunnel>,
+}
+
+/// One PFCP session.
+#[derive(Debug)]
+pub(super) struct Leg {
+    /// The SMF's SEID: a serial number above the 32 bits of the session's context.
+    pub(super) id: Seid,
+    pub(super) upf: usize,
+    /// The UPF's SEID, and the association that it belongs to.
+    pub(super) in_upf: Option<(Seid, u32)>,
+    pub(super) tunnels: Tunnels,
+    pub(super) plan: Plan,
+}
+
+/// The legs of a session.
+///
+/// ```text
+/// gNB --N3-- access --N9-- anchor --N6-- data network
+///              \--N6-- local data network
+/// ```
+pub(super) struct Path {
+    /// The leg that the gNB talks to. Without `anchor` it is the anchor too, or leads to a home network.
+    pub(super) access: Leg,
+    pub(super) anchor: Option<Seid>,
+    /// The leg that becomes `access` when the gNB has confirmed its tunnel. It may be the anchor.
+    pub(super) next: Option<Seid>,
+    /// Those two, and the legs that only carry what is still on its way.
+    pub(super) others: Vec<Leg>,
+    serial: u32,
+}
+
+impl Path {
+    pub(super) fn new(context: u64, upf: usize, plan: Plan) -> Self {
+        let access = Leg { id: Seid(context), upf, in_upf: None, tunnels: Tunnels::default(), plan };
+        Self { access, anchor: None, next: None, others: Vec::new(), serial: 0 }
+    }
+
+    /// Adds a leg that no UPF has yet.
+    pub(super) fn add(&mut self, upf: usize, plan: Plan) -> Seid {
+        self.serial = self.serial.wrapping_add(1);
+        let id = Seid(u64::from(self.serial) << 32 | u64::from(self.access.id.0 as u32));
+        self.others.push(Leg { id, upf, in_upf: None, tunnels: Tunnels::default(), plan });
+        id
+    }
+
+    pub(super) fn legs(&self) -> impl Iterator<Item = &Leg> {
+        self.others.iter().chain([&self.access])
+    }
+
+    pub(super) fn leg(&self, id: Seid) -> Option<&Leg> {
+        self.legs().find(|leg| leg.id == id)
+    }
+
+    pub(super) fn leg_mut(&mut self, id: Seid) -> Option<&mut Leg> {
+        self.others.iter_mut().chain([&mut self.access]).find(|leg| leg.id == id)
+    }
+
+    /// The leg that is furthest from the gNB.
+    pub(super) fn last(&self) -> &Leg {
+        self.anchor.and_then(|id| self.leg(id)).unwrap_or(&self.access)
+    }
+
+    /// The leg that a gNB is to send to from now on.
+    pub(super) fn entry(&self) -> &Leg {
+        self.next.and_then(|id| self.leg(id)).unwrap_or(&self.access)
+    }
+
+    /// The legs that are no longer part of the path.
+    pub(super) fn left(&self) -> impl Iterator<Item = &Leg> {
+        self.others.iter().filter(|leg| ![self.anchor, self.next].contains(&Some(leg.id)))
+    }
+
+    /// Makes a leg the one that the gNB talks to. The one before stays if it is the anchor.
+    pub(super) fn promote(&mut self, id: Seid) {
+        let Some(leg) = self.others.iter_mut().find(|leg| leg.id == id) else { return };
+        std::mem::swap(leg, &mut self.access);
+        let old = (leg.plan.onward == Onward::Nowhere).then_some(leg.id);
+        self.anchor = old.or(self.anchor).filter(|anchor| *anchor != id);
+    }
+}
