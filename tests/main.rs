@@ -38,10 +38,14 @@ mod features {
     mod usage_timers;
 }
 
-mod operating {
-    mod api;
+// Tests start in the order of their names. The hundred kills take longest, so they follow the last test that runs alone.
+mod hardship {
     mod faults;
     mod kills;
+}
+
+mod operating {
+    mod api;
     mod restart;
     mod startup;
     mod state;
