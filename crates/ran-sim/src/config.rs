@@ -84,6 +84,9 @@ pub struct Ue {
     /// Whether it registers for emergency service.
     #[serde(default)]
     pub emergency: bool,
+    /// How many forwarded packets the target of a handover must hold before the UE arrives. It waits a second at most.
+    #[serde(default)]
+    pub handover_packets: usize,
     /// Its sessions, which get the identities 1, 2 and so on.
     #[serde(rename = "session", default)]
     pub sessions: Vec<Session>,

@@ -84,8 +84,8 @@ pub(crate) enum Timer {
     Ue(usize),
     /// One of the UE's slices starts, ends or goes unused.
     Slices(usize),
-    /// The UE reaches the target of its handover.
-    Arrival(usize, RanUeId),
+    /// The UE reaches the target of its handover, or waits for forwarded packets so many more times.
+    Arrival(usize, RanUeId, u8),
     /// A target stops waiting for the End Marker.
     Reordering(usize, RanUeId),
     /// The source of an Xn handover forgets the UE.
@@ -161,7 +161,7 @@ impl Ran {
                     self.with_ue(ue, Ue::timer_expired);
                 }
                 Timer::Slices(ue) => self.with_ue(ue, |_| {}),
-                Timer::Arrival(gnb, ran) => self.arrive(gnb, ran),
+                Timer::Arrival(gnb, ran, waits) => self.arrive(gnb, ran, waits),
                 Timer::Reordering(gnb, ran) => self.stop_reordering(gnb, ran, None),
                 Timer::XnRelease(gnb, ran) => self.remove_context(gnb, ran, false),
             }

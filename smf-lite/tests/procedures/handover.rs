@@ -2,6 +2,7 @@ use crate::world::{SESSION, World};
 use ngap::Message;
 use ran_sim::{Command, Event};
 use smf_lite::udm::Field;
+use std::time::Duration;
 
 fn n2(gnb: usize) -> Command {
     Command::N2Handover { ue: 0, gnb, cancel: false }
@@ -33,6 +34,20 @@ fn the_keys_stay_in_step_over_more_handovers_than_the_chaining_count_holds() {
     }
     world.pass(3);
     assert_unmoved(&world);
+}
+
+#[test]
+fn a_ue_that_waits_for_forwarded_packets_arrives_after_a_second_without_any() {
+    let mut world = World::attached("", &[&format!("handover_packets = 1\n{SESSION}")]);
+    let start = world.now;
+    world.run(Command::XnHandover { ue: 0, gnb: 1 });
+    let mut gnb_after = |ms| {
+        while let Some(due) = world.ran.poll_timeout().filter(|due| *due <= start + Duration::from_millis(ms)) {
+            world.ran.handle(due, ran_sim::Input::Timeout);
+        }
+        world.ue(0).gnb
+    };
+    assert_eq!((gnb_after(999), gnb_after(1000)), (0, 1));
 }
 
 #[test]

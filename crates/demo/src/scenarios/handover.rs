@@ -1,9 +1,14 @@
 //! Xn and N2 handover under a stream of downlink packets.
 
 use super::{note, step};
-use crate::network::{Network, SERVER};
+use crate::network::{Network, Plan, SERVER};
 use crate::traffic::{self, Numbered, UDP_PORT};
 use anyhow::{Result, ensure};
+
+/// The UE waits between two cells, so that packets are forwarded even if a busy machine holds their sender up.
+pub(super) fn plan() -> Plan {
+    Plan { ue: "handover_packets = 10".into(), ..Plan::default() }
+}
 
 pub(super) fn play(network: &Network, through_core: bool) -> Result<()> {
     let (command, route) = if through_core { ("n2-handover", "through the UPF") } else { ("xn-handover", "directly") };

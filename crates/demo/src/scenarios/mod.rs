@@ -93,9 +93,8 @@ impl Scenario {
     /// The network that the scenario needs.
     pub fn plan(self) -> Plan {
         match self {
-            Self::Attach | Self::Paging | Self::XnHandover | Self::N2Handover | Self::QosFlow | Self::Deregister => {
-                Plan::default()
-            }
+            Self::Attach | Self::Paging | Self::QosFlow | Self::Deregister => Plan::default(),
+            Self::XnHandover | Self::N2Handover => handover::plan(),
             Self::AmfChange => amfs::change_plan(),
             Self::AmfReallocationDirect => amfs::reallocation_plan(false),
             Self::AmfReallocationRan => amfs::reallocation_plan(true),

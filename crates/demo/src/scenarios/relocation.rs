@@ -1,6 +1,6 @@
 //! A UPF is put between gNB and anchor, changed and taken out: in both handovers, and in a Service Request.
 
-use super::{note, step};
+use super::{handover, note, step};
 use crate::network::{Network, Plan, Program};
 use crate::plan::Site;
 use crate::traffic::{Numbered, UDP_PORT};
@@ -21,7 +21,7 @@ pub(super) fn plan() -> Plan {
         third_gnb: Some(third),
         upf_keys: "tacs = [1]".into(),
         sites: [2, 3].map(|tac| Site { keys: format!("tacs = [{tac}]\nanchor = false"), ..Site::default() }).into(),
-        ..Plan::default()
+        ..handover::plan()
     }
 }
 

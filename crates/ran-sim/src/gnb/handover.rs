@@ -9,6 +9,8 @@ use std::time::Duration;
 
 /// How long a UE is off the air between two cells.
 const INTERRUPTION: Duration = Duration::from_millis(50);
+/// How often that is repeated while a UE waits for its `handover_packets`.
+const WAITS: u8 = 19;
 /// How long a target waits for the End Marker, and an Xn source for the last packets.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -46,7 +48,7 @@ impl Ran {
             self.gnbs[source].bearer(old, id).into_iter().for_each(|bearer| bearer.forward_to = Some(forwarding));
         }
         self.set_role(source, old, Role::Left);
-        self.after(INTERRUPTION, Timer::Arrival(target, new));
+        self.after(INTERRUPTION, Timer::Arrival(target, new, WAITS));
         Ok(())
     }
 
@@ -115,7 +117,7 @@ impl Ran {
                 if let Some((&new, _)) =
                     contexts.find(|(_, context)| context.ue == ue && context.role == Role::Awaiting(None))
                 {
-                    self.after(INTERRUPTION, Timer::Arrival(target, new));
+                    self.after(INTERRUPTION, Timer::Arrival(target, new, WAITS));
                 }
             }
             (
@@ -154,7 +156,7 @@ impl Ran {
     }
 
     /// The UE is on the air again, in the target's cell.
-    pub(crate) fn arrive(&mut self, gnb: usize, ran: RanUeId) {
+    pub(crate) fn arrive(&mut self, gnb: usize, ran: RanUeId, waits: u8) {
         let location = self.location(gnb);
         let Some(context) = self.gnbs[gnb].contexts.get_mut(&ran).filter(|context| self.ues[context.ue].covered) else {
             return;
@@ -162,6 +164,11 @@ impl Ran {
         let (ue, Some(amf), Role::Awaiting(source)) = (context.ue, context.amf, context.role) else { return };
         if self.ues[ue].context.is_none() {
             return self.remove_context(gnb, ran, false);
+        }
+        let forwarded: usize = context.bearers.iter().map(|bearer| bearer.early.len()).sum();
+        if waits > 0 && forwarded < self.ues[ue].nas.config.handover_packets {
+            self.after(INTERRUPTION, Timer::Arrival(gnb, ran, waits - 1));
+            return;
         }
         (self.ues[ue].gnb, self.ues[ue].context) = (gnb, Some(ran));
         context.role = source.map_or(Role::Serving, |(source, old)| Role::Switching(source, old));

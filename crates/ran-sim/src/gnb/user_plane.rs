@@ -21,7 +21,7 @@ pub(crate) struct Bearer {
     /// In a target: where forwarded packets arrive.
     pub(super) forwarding: Option<Tunnel>,
     /// Forwarded packets that came before the UE.
-    early: Vec<(Qfi, Vec<u8>)>,
+    pub(super) early: Vec<(Qfi, Vec<u8>)>,
     /// Packets from the UPF that must not overtake the forwarded ones; `None` once the End Marker has come.
     held: Option<Vec<(Qfi, Vec<u8>)>>,
 }
