@@ -94,7 +94,7 @@ impl Agent {
     fn copy_responses(&mut self) {
         let (left, now) = (&mut self.compaction.responses, Instant::now());
         let count = left.len().min(8 * BUDGET);
-        for (key, stored, bytes) in self.responses.iter().skip(left.start).take(count) {
+        for (key, stored, bytes) in self.responses.iter_from(left.start).take(count) {
             let at = self.now.saturating_sub(now.duration_since(stored).as_millis() as Millis);
             self.journal.append(&Entry::Response {
                 peer: key.peer,

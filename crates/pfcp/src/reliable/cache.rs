@@ -1,12 +1,16 @@
 //! The receiver's half: responses kept for requests that come again.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::blocks::Blocks;
 use crate::Frame;
+
+/// The index is in so many parts, so that no request waits while all of it is hashed anew.
+const SHARDS: usize = 256;
 
 /// What makes two requests the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -61,25 +65,33 @@ struct Entry {
 }
 
 /// The responses to recent requests.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct ResponseCache {
     limits: CacheLimits,
     /// Oldest first. `entries[i]` has the serial number `first + i`.
-    entries: VecDeque<Entry>,
+    entries: Blocks<Entry>,
     first: u64,
-    serials: HashMap<u64, u64>,
+    /// By folded key.
+    serials: Box<[HashMap<u64, u64>]>,
     bytes: usize,
+}
+
+impl Default for ResponseCache {
+    fn default() -> Self {
+        Self::new(CacheLimits::default())
+    }
 }
 
 impl ResponseCache {
     /// An empty cache.
     pub fn new(limits: CacheLimits) -> Self {
-        Self { limits, ..Self::default() }
+        Self { limits, entries: Blocks::new(), first: 0, serials: vec![HashMap::new(); SHARDS].into(), bytes: 0 }
     }
 
     /// The response that this request already got.
     pub fn get(&self, now: Instant, key: &RequestKey) -> Option<&[u8]> {
-        let entry = self.entries.get((self.serials.get(&key.fold())? - self.first) as usize)?;
+        let folded = key.fold();
+        let entry = self.entries.get((self.serials[folded as usize % SHARDS].get(&folded)? - self.first) as usize)?;
         (entry.key == *key && !self.is_stale(entry, now)).then_some(&entry.response)
     }
 
@@ -88,7 +100,7 @@ impl ResponseCache {
         if response.len() > self.limits.bytes || self.limits.entries == 0 {
             return;
         }
-        while self.entries.front().is_some_and(|oldest| {
+        while self.entries.get(0).is_some_and(|oldest| {
             self.entries.len() >= self.limits.entries
                 || self.bytes + response.len() > self.limits.bytes
                 || self.is_stale(oldest, now)
@@ -100,10 +112,10 @@ impl ResponseCache {
 
     /// Drops what has grown too old, and gives the memory back once nothing is left. Call it now and then.
     pub fn expire(&mut self, now: Instant) {
-        while self.entries.front().is_some_and(|oldest| self.is_stale(oldest, now)) {
+        while self.entries.get(0).is_some_and(|oldest| self.is_stale(oldest, now)) {
             self.pop();
         }
-        if self.entries.is_empty() {
+        if self.is_empty() && self.first != 0 {
             *self = Self::new(self.limits);
         }
     }
@@ -111,15 +123,21 @@ impl ResponseCache {
     /// Drops the responses to every port of `peer`. It takes time in proportion to the whole cache.
     pub fn forget_peer(&mut self, peer: IpAddr) {
         let is_theirs = |entry: &Entry| entry.key.peer.ip().to_canonical() == peer.to_canonical();
-        if self.entries.iter().any(is_theirs) {
-            let old = std::mem::replace(self, Self::new(self.limits));
-            old.entries.into_iter().filter(|entry| !is_theirs(entry)).for_each(|entry| self.push(entry));
+        if self.entries.iter_from(0).any(is_theirs) {
+            let mut old = std::mem::replace(self, Self::new(self.limits));
+            let entries = std::iter::from_fn(|| old.entries.pop_front());
+            entries.filter(|entry| !is_theirs(entry)).for_each(|entry| self.push(entry));
         }
     }
 
     /// Each key with the time it was stored and its response, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = (&RequestKey, Instant, &[u8])> {
-        self.entries.iter().map(|entry| (&entry.key, entry.stored, &*entry.response))
+        self.iter_from(0)
+    }
+
+    /// The same without the oldest `skipped`.
+    pub fn iter_from(&self, skipped: usize) -> impl Iterator<Item = (&RequestKey, Instant, &[u8])> {
+        self.entries.iter_from(skipped).map(|entry| (&entry.key, entry.stored, &*entry.response))
     }
 
     /// How many responses are kept.
@@ -129,7 +147,7 @@ impl ResponseCache {
 
     /// Whether no response is kept.
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.entries.len() == 0
     }
 
     fn is_stale(&self, entry: &Entry, now: Instant) -> bool {
@@ -137,15 +155,17 @@ impl ResponseCache {
     }
 
     fn push(&mut self, entry: Entry) {
-        self.serials.insert(entry.key.fold(), self.first + self.entries.len() as u64);
+        let folded = entry.key.fold();
+        self.serials[folded as usize % SHARDS].insert(folded, self.first + self.entries.len() as u64);
         self.bytes += entry.response.len();
         self.entries.push_back(entry);
     }
 
     fn pop(&mut self) {
         let Some(entry) = self.entries.pop_front() else { return };
+        let folded = entry.key.fold();
         // A newer entry may have taken the key over.
-        if let std::collections::hash_map::Entry::Occupied(slot) = self.serials.entry(entry.key.fold())
+        if let std::collections::hash_map::Entry::Occupied(slot) = self.serials[folded as usize % SHARDS].entry(folded)
             && *slot.get() == self.first
         {
             slot.remove();

@@ -4,6 +4,7 @@
 //! a [`ResponseCache`], so that a retransmitted request is applied once. Both can be listed and refilled, to outlive
 //! a restart.
 
+mod blocks;
 mod cache;
 mod requests;
 
