@@ -182,8 +182,10 @@ impl Agent {
     pub(super) fn modify(&mut self, seid: Seid, request: SessionModificationRequest, from: SocketAddr) -> Answer {
         let found = self.session_for(seid, from).map(|session| (session.slot, session.association, session.cp_seid));
         let result = match found.and_then(|(slot, ..)| self.sessions.take(slot)) {
-            Some(session) => {
-                self.try_modify(&session, request, from).inspect_err(|_| self.sessions.put(session.clone()))
+            Some(mut session) => {
+                let result = self.try_modify(&mut session, request, from);
+                self.sessions.put(session);
+                result
             }
             None => Err(no_session(seid)),
         };
@@ -201,12 +203,12 @@ impl Agent {
 
     fn try_modify(
         &mut self,
-        original: &Session,
+        original: &mut Session,
         mut request: SessionModificationRequest,
         from: SocketAddr,
     ) -> Result<(u64, SessionModificationResponse), Refusal> {
         self.require_journal()?;
-        let (old, mut session) = (original.rules(), Box::new(original.clone()));
+        let (old, mut session) = (original.rules(), original.clone());
         let created_ids: Vec<_> = request.create_pdrs.iter().map(|pdr| pdr.pdr_id).collect();
         let mut rules = old.modified(&mut request)?;
         refuse_unsupported(&request, None)?;
@@ -255,7 +257,9 @@ impl Agent {
         };
         let cp_seid = session.cp_seid;
         self.send_usage(&session, later);
-        self.store(session, &rules.urrs);
+        self.schedule(&mut session, &rules.urrs);
+        self.journal_session(&session);
+        original.replace_with(session);
         Ok((cp_seid, response))
     }
 

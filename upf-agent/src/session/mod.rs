@@ -8,6 +8,7 @@ mod support;
 pub mod usage;
 
 use std::net::IpAddr;
+use std::ops::DerefMut;
 
 use pfcp::{PdnType, Snssai};
 use serde::{Deserialize, Serialize};
@@ -164,6 +165,27 @@ pub struct Traits {
 impl Session {
     pub fn rules(&self) -> Rules {
         Rules::decode(&self.rules)
+    }
+
+    /// Becomes `new`, but keeps its own memory wherever that fits.
+    ///
+    /// Memory that is freed among other sessions' would serve the next requests' scratch work, and is in no cache.
+    pub fn replace_with(&mut self, new: Self) {
+        fn reuse<T, List: DerefMut<Target = [T]>>(mut old: List, new: &mut List) {
+            if old.len() == new.len() {
+                old.swap_with_slice(new);
+                *new = old;
+            }
+        }
+        let old = std::mem::replace(self, new);
+        reuse(old.rules, &mut self.rules);
+        reuse(old.taps, &mut self.taps);
+        reuse(old.cells, &mut self.cells);
+        reuse(old.usage, &mut self.usage);
+        reuse(old.chosen, &mut self.chosen);
+        if old.profile == self.profile {
+            self.profile = old.profile;
+        }
     }
 
     pub fn rare(&mut self) -> &mut Rare {
