@@ -40,7 +40,7 @@ use crate::config::Config;
 use crate::datapath::{Datapath, Rings};
 use crate::journal::Journal;
 use crate::metrics::Metrics;
-use crate::net::{self, Batch, Neighbours, Plan, Topology, Udp, Waker, Wire};
+use crate::net::{self, Batch, BusyPoll, Neighbours, Plan, Topology, Udp, Waker, Wire};
 use crate::session::Session;
 
 /// The most items that one source of work may bring in one turn of the loop, so that none can starve N4.
@@ -131,19 +131,21 @@ impl Agent {
     /// Runs until `stop` is set.
     fn serve(&mut self, stop: &AtomicBool) {
         let (mut batch, mut is_busy) = (Batch::default(), true);
+        let mut poll = BusyPoll::new(Duration::from_micros(self.config.pfcp.busy_poll_us.into()));
         while !stop.load(Relaxed) {
             let Rings { events, frames, notices, .. } = &self.rings;
             let rings = [events, frames, notices].map(AsRawFd::as_raw_fd);
             let fds = [self.n4.fd(), self.waker.fd(), self.neighbours.fd()].into_iter().chain(rings);
             let ready = net::wait(
                 fds.chain(self.gtp.iter().map(Udp::fd)),
-                if is_busy { Duration::ZERO } else { self.patience() },
+                if is_busy || poll.is_on(Instant::now()) { Duration::ZERO } else { self.patience() },
             );
             self.now = clock::now();
             if ready & 1 != 0 {
                 self.n4.receive(&mut batch);
                 self.handle_n4(&batch);
                 self.settle();
+                poll.note_work(Instant::now());
             }
             if ready & 2 != 0 {
                 self.waker.reset();

@@ -44,6 +44,7 @@ impl Config {
         within("pfcp.heartbeat_interval_ms", self.pfcp.heartbeat_interval_ms, 10..=any)?;
         within("pfcp.t1_ms", self.pfcp.t1_ms, 10..=600_000)?;
         within("pfcp.n1", self.pfcp.n1, 0..=100)?;
+        within("pfcp.busy_poll_us", self.pfcp.busy_poll_us, 0..=1_000_000)?;
         within("gtpu.t3_ms", self.gtpu.t3_ms, 10..=600_000)?;
         within("gtpu.n3_requests", self.gtpu.n3_requests, 1..=100)?;
         within("the number of gtpu.addresses", self.gtpu.addresses.len(), 0..=MAX_GTP_ADDRESSES as u64)?;

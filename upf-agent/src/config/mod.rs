@@ -95,6 +95,7 @@ pub struct Pfcp {
     pub t1_ms: u32,
     pub n1: u32,
     pub retain_sessions_ms: u32,
+    pub busy_poll_us: u32,
 }
 
 impl Default for Pfcp {
@@ -107,6 +108,7 @@ impl Default for Pfcp {
             t1_ms: 3000,
             n1: 3,
             retain_sessions_ms: 300_000,
+            busy_poll_us: 250,
         }
     }
 }

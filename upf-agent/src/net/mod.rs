@@ -1,5 +1,6 @@
 //! The host's network: sockets, netlink, and the packets that the agent builds itself.
 
+mod busy_poll;
 pub mod forwarding;
 pub mod gtpu;
 pub mod host_stack;
@@ -13,6 +14,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use upf_tables::Address;
 
+pub use busy_poll::BusyPoll;
 pub use neighbours::{Neighbours, Outgoing};
 pub use sockets::{Batch, Udp, Waker, Wire, wait};
 pub use topology::{Plan, Topology};
