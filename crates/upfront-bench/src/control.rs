@@ -6,10 +6,11 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use n4_load::{Pace, Plan, Report};
+use n4_load::{Latency, Pace, Plan, Report};
 use serde::Serialize;
 
 use crate::bpf::Map;
+use crate::echo;
 use crate::testbed::{Agent, Network};
 
 /// Half of the establishment rate that the project requires.
@@ -26,6 +27,8 @@ pub struct Control {
     pub establishment_cpu_us: f64,
     /// Modifications at [`BASE_MODIFICATION_RATE`], then at half the measured establishment rate.
     pub modification: Vec<Report>,
+    /// What the machine takes by itself: a bare UDP echo at [`BASE_MODIFICATION_RATE`], just before those.
+    pub echo: Latency,
     /// Its memory just after the establishments.
     pub memory: Memory,
     /// Its use of one core while nothing happens.
@@ -97,6 +100,7 @@ pub fn measure(network: &Network, agent: &mut Agent, plan: &Plan, sessions: u32,
     let establishment_cpu_us = 1e6 * (cpu_time(agent)? - before).as_secs_f64() / f64::from(sessions);
     let memory = memory(network, agent)?;
     let idle_cpu_percent = idle_cpu_percent(agent, period)?;
+    let echo = agent.client.attend(|_| echo::measure(network, BASE_MODIFICATION_RATE, period))?;
     let modify = |rate: u32| {
         // An agent that is slower than the rate must not draw the step out.
         let count = (f64::from(rate).min(establishment.per_second) * period.as_secs_f64()).ceil() as u32;
@@ -110,6 +114,7 @@ pub fn measure(network: &Network, agent: &mut Agent, plan: &Plan, sessions: u32,
         establishment,
         establishment_cpu_us,
         modification,
+        echo,
         memory,
         idle_cpu_percent,
         resume_seconds,

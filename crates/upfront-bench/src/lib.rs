@@ -6,6 +6,7 @@ pub mod bpf;
 pub mod control;
 pub mod cost;
 pub mod cpu;
+pub mod echo;
 pub mod report;
 pub mod suite;
 pub mod testbed;

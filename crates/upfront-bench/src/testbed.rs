@@ -7,7 +7,7 @@
 //!              smf
 //! ```
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -96,6 +96,14 @@ impl Network {
         let xdp = &links[0]["xdp"];
         let id = xdp["prog"]["id"].as_u64().filter(|_| xdp["mode"] == NATIVE);
         Program::by_id(id.with_context(|| format!("{interface} has no XDP program in native mode"))? as u32)
+    }
+
+    /// Two UDP sockets that are connected across N4: the SMF's, and one beside the agent.
+    pub fn n4_sockets(&self) -> Result<[UdpSocket; 2]> {
+        let (near, far) = (self.smf.udp((SMF, 0))?, self.upf.udp((N4, 0))?);
+        near.connect(far.local_addr()?)?;
+        far.connect(near.local_addr()?)?;
+        Ok([near, far])
     }
 
     /// The agent's state directory.

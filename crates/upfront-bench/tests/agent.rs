@@ -80,6 +80,7 @@ fn a_quick_run_prints_tables_and_writes_json_and_a_plot() -> Result<()> {
     let results: serde_json::Value = serde_json::from_str(&read("results.json")?)?;
     assert_eq!(["program", "wire", "n4"].map(|part| results[part].as_array().map(Vec::len)), [3, 3, 1].map(Some));
     assert_eq!(results["n4"][0]["establishment"]["accepted"], 500);
+    assert!(results["n4"][0]["echo"]["p50_us"].as_f64() > Some(0.0));
     assert!(results["n4"][0]["memory"]["kernel_bytes"].as_u64() > Some(500 * 64));
     assert!(read("results.svg")?.contains("1 session, 16 SDF rules, 64 bytes"));
     Ok(())

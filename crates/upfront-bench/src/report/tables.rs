@@ -1,7 +1,7 @@
 //! Markdown tables that also line up on a terminal.
 
 use super::{Machine, Results, grouped};
-use crate::control::Control;
+use crate::control::{BASE_MODIFICATION_RATE, Control};
 use crate::cost::{Case, Cost};
 
 pub fn all(results: &Results) -> String {
@@ -59,10 +59,13 @@ fn wire(results: &Results) -> String {
 
 fn agent(results: &Results) -> String {
     let requests = results.n4.iter().flat_map(|control| {
-        let runs = [("establishment", &control.establishment)].into_iter();
-        runs.chain(control.modification.iter().map(|report| ("modification", report))).map(|(name, report)| {
-            let latency = report.latency;
-            let numbers = [report.per_second, latency.p50_us, latency.p99_us, latency.p999_us, latency.max_us];
+        let runs = [
+            ("establishment", control.establishment.per_second, control.establishment.latency),
+            ("bare UDP echo", BASE_MODIFICATION_RATE.into(), control.echo),
+        ];
+        let modifications = control.modification.iter().map(|run| ("modification", run.per_second, run.latency));
+        runs.into_iter().chain(modifications).map(|(name, rate, latency)| {
+            let numbers = [rate, latency.p50_us, latency.p99_us, latency.p999_us, latency.max_us];
             [grouped(control.sessions.into()), name.to_owned()].into_iter().chain(numbers.map(grouped)).collect()
         })
     });
@@ -103,6 +106,7 @@ fn summary(results: &Results) -> String {
         ("Route lookups per packet, 1 session, single runs", lookups(1), 0.53),
         ("Route lookups per packet, 100,000 sessions, single runs", lookups(100_000), 2.35),
         ("Cost of 1,000,000 sessions over 100,000, tight loop", ratio(looped(1_000_000), looped(100_000)), 1.5),
+        ("The same in single runs, each over its route lookup", ratio(lookups(1_000_000), lookups(100_000)), 1.5),
         ("Cost of the last of 16 SDF rules over none, each over its router", ratio(in_routers(16), in_routers(0)), 2.0),
         ("KiB per session, kernel and agent", memory, 3.0),
         ("Modification p99 at 10,000 per second, ms", p99, 1.0),
