@@ -97,6 +97,7 @@ impl Smfs {
             ("hSmfUri", new.home.as_ref().map(|home| format!("{}/nsmf-pdusession/v1", home.smf)).put()),
             ("requestType", if new.emergency { "INITIAL_EMERGENCY_REQUEST" } else { "INITIAL_REQUEST" }.into()),
             ("anType", ACCESS.into()),
+            ("ratType", "NR".into()),
             ("ueLocation", new.location.put()),
             ("n1SmMsg", Body::attach(&mut parts, "5gnas", new.n1.clone())),
         ] {

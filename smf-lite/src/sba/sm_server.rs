@@ -89,7 +89,12 @@ impl Amfs {
             }
             _ => return Err(no_route()),
         };
-        let (_, id) = self.smf.owner(context).await.ok_or_else(no_context)?;
+        let Some((_, id)) = self.smf.owner(context).await else {
+            let missing = Response::from(no_context());
+            // TS 29.502 has an update's 404 only inside an SmContextUpdateError.
+            let is_update = operation == "modify";
+            return Ok(if is_update { Response::new(404, json!({ "error": missing.body.json })) } else { missing });
+        };
         if operation == "release" {
             self.forget(context);
             self.smf.release(context).await;

@@ -96,6 +96,15 @@ fn damage(value: &mut Value, steps: &mut usize, with: &Value) {
 }
 
 #[test]
+fn an_unknown_sm_context_gets_the_error_form_of_its_operation() {
+    let mut core = Cluster::attached(true, "", &[SESSION]);
+    for (operation, cause) in [("modify", "/error/cause"), ("release", "/cause")] {
+        let response = core.ask(2, Request::post(format!("/nsmf-pdusession/v1/sm-contexts/0/{operation}"), json!({})));
+        assert_eq!((response.status, response.body.json.pointer(cause)), (404, Some(&json!("CONTEXT_NOT_FOUND"))));
+    }
+}
+
+#[test]
 fn damaged_requests_get_problem_details_or_are_served_and_never_stop_a_process() {
     let limits = "[slice.1]\nmax_ues = 9\nmax_sessions = 9";
     let mut core = Cluster::new(
