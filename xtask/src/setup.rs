@@ -152,5 +152,5 @@ fn apt_install(names: &[&str]) -> Result<()> {
         ["DEBIAN_FRONTEND=noninteractive", "apt-get", "install", "-qy", "--no-install-recommends", "--no-remove"];
     apt_update()
         .and_then(|()| run(as_root("env").args(install).args(names)))
-        .with_context(|| format!("`apt-get install {list}` has to be run as root"))
+        .with_context(|| format!("cannot install {list}: run `apt-get install {list}` as root, and try again"))
 }
