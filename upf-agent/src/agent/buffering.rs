@@ -216,8 +216,12 @@ impl Agent {
     }
 
     /// Follows the BAR and the flags in the answer to a Downlink Data Report.
-    pub(super) fn follow_buffering_instructions(&mut self, original: Box<Session>, response: &SessionReportResponse) {
-        let (old, mut session) = (original.rules(), original.clone());
+    pub(super) fn follow_buffering_instructions(
+        &mut self,
+        mut original: Box<Session>,
+        response: &SessionReportResponse,
+    ) {
+        let (old, mut session) = (original.rules(), Session::clone(&original));
         let (mut rules, bar) = (old.clone(), response.update_bar.as_ref());
         let discard = response.flags.is_some_and(|flags| flags.contains(SrRspFlags::DROBU));
         let consequences = self.plan_buffering(&mut session, &old, &old, bar, discard);
@@ -228,7 +232,8 @@ impl Agent {
         {
             Ok(_) => {
                 self.apply_buffering(&mut session, consequences);
-                self.store(session, &rules.urrs);
+                original.replace_with(session);
+                self.store(original, &rules.urrs);
             }
             Err(refusal) => {
                 warn_limited!(

@@ -182,11 +182,18 @@ impl Agent {
     pub(super) fn modify(&mut self, seid: Seid, request: SessionModificationRequest, from: SocketAddr) -> Answer {
         let found = self.session_for(seid, from).map(|session| (session.slot, session.association, session.cp_seid));
         let result = match found.and_then(|(slot, ..)| self.sessions.take(slot)) {
-            Some(mut session) => {
-                let result = self.try_modify(&mut session, request, from);
-                self.sessions.put(session);
-                result
-            }
+            Some(mut session) => match self.try_modify(&session, request, from) {
+                Ok((modified, rules, response)) => {
+                    let cp_seid = modified.cp_seid;
+                    session.replace_with(modified);
+                    self.store(session, &rules.urrs);
+                    Ok((cp_seid, response))
+                }
+                Err(refusal) => {
+                    self.sessions.put(session);
+                    Err(refusal)
+                }
+            },
             None => Err(no_session(seid)),
         };
         let (cp_seid, mut response) = result.unwrap_or_else(|refusal| {
@@ -203,10 +210,10 @@ impl Agent {
 
     fn try_modify(
         &mut self,
-        original: &mut Session,
+        original: &Session,
         mut request: SessionModificationRequest,
         from: SocketAddr,
-    ) -> Result<(u64, SessionModificationResponse), Refusal> {
+    ) -> Result<(Session, Rules, SessionModificationResponse), Refusal> {
         self.require_journal()?;
         let (old, mut session) = (original.rules(), original.clone());
         let created_ids: Vec<_> = request.create_pdrs.iter().map(|pdr| pdr.pdr_id).collect();
@@ -255,12 +262,8 @@ impl Agent {
                 .then_some(AdditionalUsageReports { more: false, count: later.len() as u16 }),
             ..Default::default()
         };
-        let cp_seid = session.cp_seid;
         self.send_usage(&session, later);
-        self.schedule(&mut session, &rules.urrs);
-        self.journal_session(&session);
-        original.replace_with(session);
-        Ok((cp_seid, response))
+        Ok((session, rules, response))
     }
 
     /// Answers the request's queries, and then starts what it provisions.
