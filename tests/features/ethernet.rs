@@ -34,6 +34,8 @@ fn on_n6(bed: &Bed, from: [u8; 6]) -> Option<Packet> {
 #[test]
 fn frames_cross_unchanged_to_and_from_the_session_with_their_mac_address() {
     let bed = Bed::new();
+    // The router's own IPv6 multicast would be offered to both sessions, and counted among the drops.
+    bed.net.data.sysctl("net.ipv6.conf.eth0.disable_ipv6", "1").unwrap();
     let sessions = [UE, Ue(2)].map(|ue| bed.smf.establish(session_of(ue).linked(urr(1, 0))));
     for session in &sessions {
         let own = device(session.ue);
