@@ -94,7 +94,7 @@ mod tests {
 
     #[test]
     fn only_packages_that_use_the_lab_get_root() {
-        assert!(uses_lab(include_str!("../../crates/lab/Cargo.toml")));
+        assert!(uses_lab(include_str!("../../crates/tools/lab/Cargo.toml")));
         assert!(uses_lab("[dev-dependencies]\nlab = { path = \"../lab\" }\n"));
         assert!(uses_lab("[dependencies]\nlab.path = \"../lab\"\n"));
         assert!(!uses_lab("description = \"no lab here\"\n[dependencies]\nlabels = \"1\"\n"));

@@ -17,7 +17,7 @@ pub const PROGRAMS: [&str; 4] = ["upf-agent", "smf-lite", "ran-sim", "upfront-de
 
 /// A file of the checkout.
 pub fn source(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../../..").join(path)
 }
 
 /// What goes into the archives.
