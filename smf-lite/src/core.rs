@@ -1,11 +1,13 @@
 //! The network functions wired together, behind one interface without sockets or a clock.
 
+mod wiring;
+
 use crate::config::{Config, FlowPolicy, Role};
-use crate::nsacf::Pool;
 use crate::runtime::Runtime;
+use crate::sbi::client::OwnServer;
+use crate::services::Pool;
 use crate::udm::Store;
-use crate::wiring::Functions;
-use crate::{SliceOrder, view};
+use crate::{Command, Input, Output, SliceOrder, view};
 use futures_channel::oneshot;
 use futures_executor::LocalPool;
 use ids5g::{Imsi, Snssai};
@@ -13,80 +15,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
-
-/// Names one SCTP association. A number is never used twice.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Link(pub u64);
-
-/// Something that happened outside.
-#[derive(Debug)]
-pub enum Input<'a> {
-    /// An SCTP association has come up, from this address.
-    Connected(Link, SocketAddr),
-    /// An SCTP association has ended.
-    Closed(Link),
-    /// An NGAP message.
-    N2(Link, &'a [u8]),
-    /// A PFCP datagram.
-    N4(SocketAddr, &'a [u8]),
-    /// A GTP-U datagram from a UPF.
-    N4User(SocketAddr, &'a [u8]),
-    /// A request on the service-based interfaces, and where its response goes.
-    Sbi(sbi::Request, oneshot::Sender<sbi::Response>),
-    /// A request to the NEF from the AF with this ID, which has shown its token, and where the response goes.
-    Nef(&'a str, sbi::Request, oneshot::Sender<sbi::Response>),
-    /// Only time has passed, or an [`Output::Sbi`] or [`Output::Af`] has been answered.
-    Timeout,
-    /// The operator wants something.
-    Command(Command),
-}
-
-/// What an operator can ask for. Each answer comes through its channel, perhaps after further inputs.
-#[derive(Debug)]
-pub enum Command {
-    /// Lists registered UEs in the order of their IMSIs.
-    Ues {
-        /// The lowest IMSI to list.
-        from: Option<Imsi>,
-        /// The most UEs to list.
-        limit: usize,
-        /// The answer.
-        reply: oneshot::Sender<Vec<view::Ue>>,
-    },
-    /// Deregisters a UE, which registers again; the answer says whether there was one.
-    Deregister(Imsi, oneshot::Sender<bool>),
-    /// Releases a session; the answer says whether there was one.
-    ReleaseSession(Imsi, u8, oneshot::Sender<bool>),
-    /// Adds or replaces a flow of the policy.
-    SetFlow(String, Box<FlowPolicy>, oneshot::Sender<Result<(), String>>),
-    /// Removes a flow from the policy; the answer says whether there was one.
-    RemoveFlow(String, oneshot::Sender<bool>),
-    /// Replaces, retires or restores a slice.
-    Slice(Snssai, SliceOrder, oneshot::Sender<Result<(), String>>),
-    /// Takes the policy and the blocked equipment from a new configuration.
-    Reload(Box<Config>),
-    /// Releases the PFCP associations, and with them every session.
-    Stop(oneshot::Sender<()>),
-}
-
-/// Something for the outside to do.
-#[derive(Debug)]
-pub enum Output {
-    /// Send an NGAP message on an SCTP stream.
-    N2(Link, u16, Vec<u8>),
-    /// End an SCTP association.
-    Close(Link),
-    /// Send a PFCP datagram.
-    N4(SocketAddr, Vec<u8>),
-    /// Send a GTP-U datagram.
-    N4User(SocketAddr, Vec<u8>),
-    /// Call another process, and give [`Input::Timeout`] after the outcome. The core drops its end when it gives up.
-    Sbi(Box<sbi::Request>, oneshot::Sender<Result<sbi::Response, String>>),
-    /// Notify an application function, likewise.
-    Af(Box<sbi::Request>, oneshot::Sender<Result<sbi::Response, String>>),
-    /// Store a usage record.
-    Usage(Box<view::UsageRecord>),
-}
+use wiring::Functions;
 
 /// A 5G core. After each [`Core::handle`], drain [`Core::poll_output`] and wait until [`Core::poll_timeout`].
 pub struct Core {
@@ -99,7 +28,8 @@ pub struct Core {
 impl Core {
     /// Wires the functions together. `started` is the date of this start, which tells UPFs to drop older sessions.
     pub fn new(config: Config, store: Store, now: Instant, started: SystemTime) -> anyhow::Result<Self> {
-        let (tasks, config) = (LocalPool::new(), Rc::new(config));
+        let tasks = LocalPool::new();
+        let config = Rc::new(config);
         let runtime = Runtime::new(now, started, tasks.spawner());
         let started = store.begin_run(started)?;
         let functions = Functions::new(&runtime, &config, store, started)?;
@@ -126,6 +56,7 @@ impl Core {
             Input::Timeout => {}
             Input::Command(command) => self.command(command),
         }
+
         self.functions.smf.n4.expire();
         self.tasks.run_until_stalled();
         while self.runtime.expire_one() {
@@ -158,18 +89,23 @@ impl Core {
         if self.config.has(Role::Smf) && !self.functions.smf.upfs().iter().any(|upf| upf.up) {
             return Some("no UPF is associated");
         }
-        self.functions.server.as_ref().filter(|server| !server.is_registered()).map(|_| "not registered with the NRF")
+        self.functions
+            .server
+            .as_ref()
+            .filter(|server| !server.registration.is_registered())
+            .map(|_| "not registered with the NRF")
     }
 
     /// The slices, with what this process's functions have in each.
     pub fn slices(&self) -> Vec<view::Slice> {
-        let Functions { catalog, seats, nsacf, .. } = &self.functions;
+        let Functions { catalog, admissions, nsacf, .. } = &self.functions;
         let date = |seconds| humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds));
         let describe = |&slice: &Snssai| {
-            let [ues, sessions] = seats.taken(slice);
+            let [ues, sessions] = admissions.taken(slice);
             let [ue_quota, session_quota] =
                 [false, true].map(|sessions| nsacf.as_ref()?.describe(Pool { slice, sessions }));
-            let (state, alternative) = (catalog.state(slice), catalog.alternative(slice));
+            let state = catalog.state(slice);
+            let alternative = catalog.alternative(slice);
             let ends = catalog.end(slice).map(|end| date(end).to_string());
             view::Slice { slice, state, alternative, ends, ues, sessions, ue_quota, session_quota }
         };
@@ -182,7 +118,9 @@ impl Core {
         }
         self.functions.catalog.order(slice, order)?;
         self.functions.amf.review_slices();
-        self.functions.server.iter().for_each(|server| server.announce());
+        if let Some(server) = &self.functions.server {
+            server.availability.announce();
+        }
         Ok(())
     }
 
@@ -193,14 +131,15 @@ impl Core {
 
     /// The metrics in Prometheus's text format.
     pub fn metrics(&self) -> String {
-        let (metrics, status) = (&self.runtime.metrics, self.status());
+        let metrics = &self.runtime.metrics;
+        let status = self.status();
         metrics.gnbs.set(status.gnbs.len() as i64);
         metrics.connections.set(status.gnbs.iter().map(|gnb| gnb.connections as i64).sum());
         metrics.ues.set(status.ues as i64);
         metrics.sessions.set(status.sessions as i64);
         metrics.upfs.set(status.upfs.iter().filter(|upf| upf.up).count() as i64);
         for slice in &self.config.slices {
-            for (gauge, count) in metrics.slices.iter().zip(self.functions.seats.taken(*slice)) {
+            for (gauge, count) in metrics.slices.iter().zip(self.functions.admissions.taken(*slice)) {
                 gauge.with_label_values(&[slice.to_string()]).set(count as i64);
             }
         }
@@ -208,7 +147,8 @@ impl Core {
     }
 
     fn command(&mut self, command: Command) {
-        let (amf, smf) = (self.functions.amf.clone(), self.functions.smf.clone());
+        let amf = self.functions.amf.clone();
+        let smf = self.functions.smf.clone();
         match command {
             Command::Ues { from, limit, reply } => self.runtime.spawn(async move {
                 let mut ues = Vec::new();
@@ -234,7 +174,9 @@ impl Core {
             Command::Stop(reply) => {
                 let server = self.functions.server.clone();
                 self.runtime.spawn(async move {
-                    let leave = futures_util::future::OptionFuture::from(server.as_ref().map(|server| server.leave()));
+                    let leave = futures_util::future::OptionFuture::from(
+                        server.as_ref().map(|server| server.registration.leave()),
+                    );
                     futures_util::future::join(smf.stop(), leave).await;
                     answer(reply, ());
                 });

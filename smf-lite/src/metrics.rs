@@ -29,6 +29,7 @@ impl Metrics {
             registry.register(Box::new(counter.clone())).expect(VALID);
             counter
         };
+
         let gauge = |name, help| {
             let gauge = IntGauge::new(name, help).expect(VALID);
             registry.register(Box::new(gauge.clone())).expect(VALID);
@@ -39,6 +40,7 @@ impl Metrics {
             registry.register(Box::new(gauge.clone())).expect(VALID);
             gauge
         };
+
         let help = "From a lost UPF's last answer until each of its sessions carried traffic on another.";
         let buckets = vec![1.0, 2.0, 5.0, 10.0, 20.0, 40.0, 80.0];
         let outages =

@@ -22,9 +22,8 @@ fn pdus(path: &Path) -> Vec<Vec<u8>> {
     let raws = frames.iter().map(|frame| &frame["_source"]["layers"]["ngap_raw"]);
     let raws =
         raws.flat_map(|raw| if raw[0].is_array() { raw.as_array().unwrap().iter().collect() } else { vec![raw] });
-    let octets =
-        |hex: &str| (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect();
-    raws.map(|raw| octets(raw[0].as_str().unwrap())).collect()
+
+    raws.map(|raw| hex::decode(raw[0].as_str().unwrap()).unwrap()).collect()
 }
 
 /// The names of all that is in one PDU. NAS and transfers are read in the uplink only.
@@ -71,7 +70,9 @@ fn read(octets: &[u8]) -> Result<Vec<&'static str>, Box<dyn std::error::Error>> 
 #[test]
 #[ignore = "needs a directory of captures in N2_CAPTURES"]
 fn every_captured_message_decodes() {
-    let (mut counts, mut failures, mut total) = (BTreeMap::<_, usize>::new(), Vec::new(), 0);
+    let mut counts = BTreeMap::<_, usize>::new();
+    let mut failures = Vec::new();
+    let mut total = 0;
     for entry in std::fs::read_dir(std::env::var("N2_CAPTURES").unwrap()).unwrap() {
         let path = entry.unwrap().path();
         for (index, pdu) in pdus(&path).iter().enumerate() {
@@ -82,6 +83,7 @@ fn every_captured_message_decodes() {
             }
         }
     }
+
     println!("{total} PDUs: {counts:?}");
     assert!(total > 0 && failures.is_empty(), "{failures:#?}");
 }

@@ -23,6 +23,7 @@ fn subscriber(directory: &Path, arguments: &str) -> Result<String, String> {
         "state/s.db",
         "subscriber",
     ]);
+
     let output = command.args(arguments.split(' ')).output().unwrap();
     let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(![K, OP, OPC].iter().any(|key| text.contains(key)), "a key is shown: {text}");
@@ -48,6 +49,7 @@ fn every_way_of_saving_a_sheet_gives_the_same_subscriber() {
         utf16(u16::to_be_bytes, "\u{feff}"),
         utf16(u16::to_le_bytes, ""),
     ];
+
     for file in files {
         assert_eq!(
             import::parse(&file, None).map(|import| import.subscribers).as_ref(),
@@ -56,6 +58,7 @@ fn every_way_of_saving_a_sheet_gives_the_same_subscriber() {
             String::from_utf8_lossy(&file)
         );
     }
+
     assert_eq!(
         import::parse(format!("imsi,ki\n001010000000001,{K}").as_bytes(), Some(OP)).unwrap().subscribers,
         expected
@@ -103,10 +106,12 @@ fn the_commands_change_all_or_nothing_in_a_private_file() {
             "{error}"
         );
     }
+
     fs::write(directory.path().join("a.csv"), rows(&format!("001010000000001,{K},{OPC},10.45.0.9"))).unwrap();
     assert_eq!(run("import a.csv").unwrap(), "1 added, 0 replaced, 1 unchanged\n");
     assert!(run("remove 001010000000001 001010000000009").unwrap_err().contains("nothing was removed"));
     run("remove 001010000000002").unwrap();
+
     let listed: serde_json::Value = serde_json::from_str(&run("list --json").unwrap()).unwrap();
     assert!(listed.as_array().unwrap().len() == 1 && listed[0]["ipv4"] == "10.45.0.9");
 }

@@ -1,43 +1,28 @@
-//! The AMF. Each UE takes its events one at a time; each procedure of TS 23.502 has a file.
+//! The AMF. `context` is what it knows, and `procedures` what it does, one file for each of TS 23.502. `n2` finds the UE
+//! that an NGAP message is for, and `n1` verifies its NAS. Each UE takes its events one at a time.
 
-mod authentication;
-mod configuration_update;
-mod connection;
-mod deregistration;
-mod handover;
+mod context;
 mod n1;
-mod node;
-mod paging;
-mod path_switch;
-mod presence;
-mod registration;
-mod relocation;
-mod roaming;
-mod security_mode;
-mod service_request;
-mod sessions;
-mod slice_changes;
-mod slices;
-mod ue;
+mod n2;
+mod procedures;
 
-use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::runtime::{Runtime, Shared};
-use crate::seats::Seats;
-use crate::services::{AmfPeers, PresenceObserver, SubscriberData, SubscriberObserver, Transfer};
-use crate::services::{Authentication, Communication, ContextId, EquipmentCheck, SessionManagement, SliceSelection};
+use crate::nsacf::admissions::Admissions;
+use crate::nssf::catalog::Catalog;
+use crate::runtime::{Runtime, Shared, TimerOwner};
+use crate::services::{AmfPeers, Authentication, Communication, ContextId, EquipmentCheck, SessionManagement};
+use crate::services::{SliceSelection, SubscriberData, SubscriberObserver, Transfer, UeObserver};
 use crate::{Link, Output, view};
-use connection::Route;
+use context::gnbs::{Nodes, Route};
+use context::running::Timer;
+use context::slices::Review;
+use context::ue::{DeregistrationReason, Ue, UeRef};
 use ids5g::Imsi;
 use ngap::AmfUeId;
-use node::Nodes;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeMap, HashMap};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
-use ue::{Expiry, Ue};
-
-type UeRef = Rc<Shared<Ue>>;
 
 /// The functions that an AMF calls.
 pub(crate) struct Peers {
@@ -46,7 +31,7 @@ pub(crate) struct Peers {
     pub(crate) eir: Rc<dyn EquipmentCheck>,
     pub(crate) nssf: Rc<dyn SliceSelection>,
     pub(crate) smf: Rc<dyn SessionManagement>,
-    pub(crate) seats: Rc<Seats>,
+    pub(crate) admissions: Rc<Admissions>,
     /// None in a core of one process.
     pub(crate) amfs: Option<Rc<dyn AmfPeers>>,
 }
@@ -57,9 +42,9 @@ pub(crate) struct Amf {
     runtime: Rc<Runtime>,
     config: Rc<Config>,
     catalog: Rc<Catalog>,
-    review: RefCell<slice_changes::Review>,
+    review: RefCell<Review>,
     peers: Peers,
-    pub(crate) observer: OnceCell<Weak<dyn PresenceObserver>>,
+    pub(crate) observer: OnceCell<Weak<dyn UeObserver>>,
     nodes: RefCell<Nodes>,
     routes: RefCell<HashMap<AmfUeId, Route>>,
     last_id: Cell<u32>,
@@ -71,7 +56,7 @@ pub(crate) struct Amf {
 /// What happens to a UE, besides a message from its gNB.
 enum Event {
     ConnectionLost(AmfUeId),
-    Expired(Expiry),
+    Expired(Timer),
     Transfer(ContextId, Transfer),
     SessionReleased(ContextId),
     SubscriptionChanged,
@@ -80,6 +65,19 @@ enum Event {
     /// It has gone to another AMF, with its sessions.
     Moved,
     DeregistrationRequested,
+}
+
+/// The AMF's timers.
+pub(crate) enum AmfTimer {
+    Ue(Weak<Shared<Ue>>, Timer),
+    /// How long an association may stay without NG Setup.
+    NgSetup(Link),
+    /// How long a connection stays before its gNB is told to release it.
+    ReleaseDelay(AmfUeId, ngap::Cause),
+    /// How long a connection is remembered after that.
+    ReleaseGuard(AmfUeId),
+    /// Until some slice starts, drains or ends.
+    SliceChange,
 }
 
 impl Amf {
@@ -115,30 +113,38 @@ impl Amf {
     async fn handle(&self, ue: &mut Ue, event: Event) {
         match event {
             Event::ConnectionLost(id) => self.connection_lost(ue, id).await,
-            Event::Expired(expiry) if ue.timers[expiry as usize].take_if(|timer| timer.has_expired()).is_none() => {}
-            Event::Expired(Expiry::Nas) => self.nas_timer_expired(ue).await,
-            Event::Expired(Expiry::Paging) => self.paging_expired(ue).await,
-            Event::Expired(Expiry::Reachability) => self.reachability_expired(ue).await,
-            Event::Expired(Expiry::Handover) => self.handover_expired(ue).await,
-            Event::Expired(Expiry::Slices) => self.slices_unused(ue).await,
-            Event::Moved => self.let_go(ue).await,
+            Event::Expired(timer) => self.timer_expired(ue, timer).await,
+            Event::Moved => self.forget_moved(ue).await,
             Event::Transfer(context, transfer) => self.deliver(ue, context, transfer).await,
             Event::SessionReleased(context) => self.session_released(ue, context),
             Event::SubscriptionChanged => self.subscription_changed(ue).await,
             Event::Superseded => self.discard(ue, ngap::Cause::CORE_RELEASE).await,
-            Event::DeregistrationRequested => self.deregister(ue, deregistration::Notice::RegisterAgain).await,
+            Event::DeregistrationRequested => self.deregister(ue, DeregistrationReason::RegisterAgain).await,
         }
         self.expose(ue);
     }
 
-    /// Starts or restarts one of a UE's timers.
-    fn start_timer(&self, ue: &mut Ue, expiry: Expiry, delay: Duration) {
-        let (amf, target) = (self.me.clone(), ue.me.clone());
-        ue.timers[expiry as usize] = Some(self.runtime.after(delay, move || {
-            if let Some((amf, ue)) = amf.upgrade().zip(target.upgrade()) {
-                amf.post(ue, Event::Expired(expiry));
+    async fn timer_expired(&self, ue: &mut Ue, timer: Timer) {
+        if !ue.running.timers.take_expired(timer) {
+            return;
+        }
+
+        match timer {
+            Timer::T3513 => self.paging_expired(ue).await,
+            Timer::T3522 | Timer::T3550 | Timer::T3555 | Timer::T3560 | Timer::T3570 => {
+                self.retransmit(ue, timer).await
             }
-        }));
+            Timer::MobileReachable => self.mark_unreachable(ue),
+            Timer::ImplicitDeregistration => self.deregister_implicitly(ue).await,
+            Timer::Handover => self.handover_expired(ue).await,
+            Timer::SliceInactivity => self.slices_unused(ue).await,
+        }
+    }
+
+    /// Starts or restarts one of a UE's timers.
+    fn start_timer(&self, ue: &mut Ue, timer: Timer, delay: Duration) {
+        let running = self.runtime.start(delay, &self.me, AmfTimer::Ue(ue.me.clone(), timer));
+        ue.running.timers.insert(timer, running);
     }
 
     fn send(&self, link: Link, message: impl Into<ngap::Message>) {
@@ -166,11 +172,11 @@ impl Amf {
         let mut described = Vec::new();
         for (imsi, ue) in ues {
             let ue = ue.lock().await;
-            let gnb = ue.connection.as_ref().and_then(|connection| self.nodes.borrow().id(connection.link));
+            let gnb = ue.running.connection.as_ref().and_then(|connection| self.nodes.borrow().id(connection.link));
             let view = view::Ue {
                 imsi,
                 imeisv: ue.pei.as_ref().map(ToString::to_string),
-                connected: ue.connection.is_some(),
+                connected: ue.running.connection.is_some(),
                 gnb: gnb.map(|id| id.to_string()),
                 tac: ue.location.tai.tac,
                 cell: ue.location.cell,
@@ -182,6 +188,24 @@ impl Amf {
             described.push((view, ue.sessions.iter().map(|session| session.context).collect()));
         }
         described
+    }
+}
+
+impl TimerOwner for Amf {
+    type Timer = AmfTimer;
+
+    fn expired(self: Rc<Self>, timer: AmfTimer) {
+        match timer {
+            AmfTimer::Ue(ue, timer) => {
+                if let Some(ue) = ue.upgrade() {
+                    self.post(ue, Event::Expired(timer));
+                }
+            }
+            AmfTimer::NgSetup(link) => self.close(link),
+            AmfTimer::ReleaseDelay(id, cause) => self.close_route(id, cause, Duration::ZERO),
+            AmfTimer::ReleaseGuard(id) => self.drop_connection(id),
+            AmfTimer::SliceChange => self.review_slices(),
+        }
     }
 }
 

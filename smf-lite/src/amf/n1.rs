@@ -1,7 +1,8 @@
 //! NAS signalling with a UE: what is believed (TS 24.501 4.4.4.3), how messages are protected, and retransmission.
 
-use super::ue::{Connection, Expiry, Procedure, Ue};
-use super::{Amf, UeRef};
+use super::Amf;
+use super::context::running::{Connection, Procedure, Timer, Unanswered};
+use super::context::ue::{Ue, UeRef};
 use nas::Identity;
 use nas::mm::{self, Cause, Message};
 use nas::security::{Pdu, Protection};
@@ -52,6 +53,7 @@ impl Amf {
             let why = format!("PLMN mismatch: it selected {plmn} and `plmn` is {}", self.config.plmn);
             return self.reject_registration(new, Cause::PLMN_NOT_ALLOWED, "plmn_mismatch", why).await;
         }
+
         if let (Pdu::Protected(protected), Some(known)) = (pdu, self.claimed(&message)) {
             let mut known = known.lock().await;
             let plain = known.security.as_mut().and_then(|security| security.open(&protected));
@@ -59,10 +61,11 @@ impl Amf {
                 return self.resume(&mut known, new, message).await;
             }
         }
+
         match message {
             Message::RegistrationRequest(request) => {
                 let was_protected = matches!(pdu, Pdu::Protected(_));
-                if was_protected && self.register_from_afar(new, &request, octets).await {
+                if was_protected && self.register_from_old_amf(new, &request, octets).await {
                     return;
                 }
                 return self.register_unknown(new, request, was_protected).await;
@@ -82,26 +85,35 @@ impl Amf {
 
     /// Moves a new connection to the UE that has proven to be its sender.
     async fn resume(&self, ue: &mut Ue, new: &mut Ue, message: Message) {
-        let Some(connection) = new.connection.take().filter(|c| self.move_route(c.amf, c.link, c.ran, ue)) else {
+        let Some(connection) = new.running.connection.take().filter(|c| self.move_route(c.amf, c.link, c.ran, ue))
+        else {
             return;
         };
         if let Some(old) = self.leave_connection(ue).await {
             self.close_route(old.amf, ngap::Cause::CORE_RELEASE, Duration::ZERO);
         }
-        (ue.connection, ue.location) = (Some(Connection { secured: true, ..connection }), new.location);
-        (ue.silent, ue.pagings, ue.missed_paging) = (false, 0, false);
-        ue.stop_timer(Expiry::Reachability);
-        ue.stop_timer(Expiry::Paging);
+
+        ue.running.connection = Some(Connection { secured: true, ..connection });
+        ue.location = new.location;
+        ue.silent = false;
+        ue.running.pagings = 0;
+        ue.missed_paging = false;
+        ue.stop_timer(Timer::MobileReachable);
+        ue.stop_timer(Timer::ImplicitDeregistration);
+        ue.stop_timer(Timer::T3513);
+
         let Some(security) = &ue.security else {
             return self.release_connection(ue, ngap::Cause::DEREGISTER).await;
         };
         ue.hop = (0, security.kgnb());
+
         // TS 24.501 4.4.6: all but the identity travels ciphered, in a copy of the message.
         let container = match &message {
             Message::RegistrationRequest(request) => request.container.clone(),
             Message::ServiceRequest(request) => request.container.clone(),
             _ => None,
         };
+
         let whole = container.and_then(|sealed| Message::decode(&security.open_container(sealed)).ok());
         match whole.filter(|whole| whole.name() == message.name()).unwrap_or(message) {
             Message::RegistrationRequest(request) => self.register_known(ue, request, true).await,
@@ -135,7 +147,8 @@ impl Amf {
                 }
             };
         }
-        let secured = ue.connection.is_some_and(|connection| connection.secured);
+
+        let secured = ue.running.connection.is_some_and(|connection| connection.secured);
         match Message::decode(pdu.body()).ok().filter(|message| !secured && needs_no_proof(message)) {
             Some(Message::RegistrationRequest(request)) => self.register_unknown(ue, request, false).await,
             Some(message) => self.dispatch(ue, message).await,
@@ -147,11 +160,13 @@ impl Amf {
         match message {
             Message::RegistrationRequest(request) => self.register_known(ue, request, false).await,
             Message::RegistrationComplete(complete) => {
-                complete.steering.into_iter().for_each(|container| self.steering_acknowledged(ue, container));
+                if let Some(container) = complete.steering {
+                    self.sor_acknowledged(ue, container);
+                }
                 self.registration_completed(ue).await;
             }
             Message::UplinkTransport(transport) if ue.registered && transport.kind == nas::PayloadType::STEERING => {
-                self.steering_acknowledged(ue, transport.payload);
+                self.sor_acknowledged(ue, transport.payload);
             }
             Message::IdentityResponse(response) => self.identified(ue, response.identity).await,
             Message::AuthenticationResponse(response) => self.challenge_answered(ue, response.response).await,
@@ -170,7 +185,7 @@ impl Amf {
     /// Answers a message that does not fit the UE's state (TS 24.501 7.4).
     pub(super) fn out_of_turn(&self, ue: &mut Ue) {
         self.runtime.metrics.discarded("nas", "unexpected");
-        if ue.connection.is_some_and(|connection| connection.secured) {
+        if ue.running.connection.is_some_and(|connection| connection.secured) {
             self.send_nas(ue, mm::Status::new(Cause::WRONG_STATE));
         }
     }
@@ -181,7 +196,7 @@ impl Amf {
             message.encode().inspect_err(|error| tracing::error!(%error, "cannot encode {}", message.name())).ok()?;
         if matches!(message, Message::SecurityModeCommand(_)) {
             ue.pending_security()?.protect(&plain, Protection::NewIntegrity)
-        } else if ue.connection?.secured {
+        } else if ue.running.connection?.secured {
             ue.security.as_mut()?.protect(&plain, Protection::Full)
         } else {
             Some(plain)
@@ -189,13 +204,14 @@ impl Amf {
     }
 
     pub(super) fn send_pdu(&self, ue: &Ue, pdu: Vec<u8>) {
-        let Some(Connection { link, amf, ran, has_context, .. }) = ue.connection else { return };
+        let Some(Connection { link, amf, ran, has_context, .. }) = ue.running.connection else { return };
         // A gNB with a UE context learns of changed restrictions and slices along with the next message.
-        let (nas, restrictions) = (ngap::Octets(pdu), ue.restrictions().filter(|_| has_context));
-        let changed = has_context && ue.registered && !matches!(ue.procedure, Procedure::None);
+        let nas = ngap::Octets(pdu);
+        let restrictions = ue.restrictions().filter(|_| has_context);
+        let changed = has_context && ue.registered && !matches!(ue.running.procedure, Procedure::None);
         let grant = Some(&ue.slicing.grant).filter(|_| changed);
         let (slices, partial_slices) = grant.map(|grant| (grant.allowed(), grant.partly_allowed())).unwrap_or_default();
-        let old_amf = ue.old_amf.take();
+        let old_amf = ue.running.old_amf.take();
         self.send(
             link,
             ngap::DownlinkNasTransport { amf, ran, old_amf, nas, restrictions, ambr: None, slices, partial_slices },
@@ -216,24 +232,31 @@ impl Amf {
     }
 
     pub(super) fn await_answer(&self, ue: &mut Ue, message: Message) {
-        ue.unanswered = Some(Box::new((message, 0)));
-        self.start_timer(ue, Expiry::Nas, NAS_TIMER);
+        ue.stop_retransmitting();
+        self.start_timer(ue, Timer::guarding(&message), NAS_TIMER);
+        ue.running.unanswered = Some(Box::new(Unanswered { message, retransmissions: 0 }));
     }
 
-    pub(super) async fn nas_timer_expired(&self, ue: &mut Ue) {
-        let Some(mut unanswered) = ue.unanswered.take() else { return };
-        if unanswered.1 < RETRANSMISSIONS {
-            unanswered.1 += 1;
-            self.send_nas(ue, unanswered.0.clone());
-            ue.unanswered = Some(unanswered);
-            return self.start_timer(ue, Expiry::Nas, NAS_TIMER);
+    pub(super) async fn retransmit(&self, ue: &mut Ue, timer: Timer) {
+        let Some(mut unanswered) = ue.running.unanswered.take() else { return };
+        if unanswered.retransmissions < RETRANSMISSIONS {
+            unanswered.retransmissions += 1;
+            self.send_nas(ue, unanswered.message.clone());
+            ue.running.unanswered = Some(unanswered);
+            return self.start_timer(ue, timer, NAS_TIMER);
         }
-        let procedure = match ue.procedure {
+
+        let procedure = match ue.running.procedure {
             Procedure::ConfigurationUpdate => "configuration_update",
             Procedure::Deregistration => "deregistration",
             _ => "registration",
         };
-        self.runtime.metrics.rejected(procedure, "timeout", &*ue, format_args!("no answer to {}", unanswered.0.name()));
+        self.runtime.metrics.rejected(
+            procedure,
+            "timeout",
+            &*ue,
+            format_args!("no answer to {}", unanswered.message.name()),
+        );
         self.release_connection(ue, ngap::Cause::CORE_RELEASE).await;
     }
 }

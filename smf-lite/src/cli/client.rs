@@ -15,16 +15,19 @@ pub(super) fn request(api: &config::Api, method: &str, path: &str, body: &Value,
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() { IpAddr::V4(Ipv4Addr::LOCALHOST) } else { Ipv6Addr::LOCALHOST.into() });
     }
+
     let token = api.token_file.as_deref().map(|path| shell::read_token(path, "api.token_file")).transpose()?;
     let authorization = token.map_or(String::new(), |token| format!("Authorization: Bearer {token}\r\n"));
     let body = if body.is_null() { String::new() } else { body.to_string() };
     let head = format!("{method} {path} HTTP/1.0\r\nHost: {address}\r\nContent-Length: {}\r\n", body.len());
     let exchange = || {
-        let (mut stream, mut response) = (TcpStream::connect_timeout(&address, PATIENCE)?, String::new());
+        let mut stream = TcpStream::connect_timeout(&address, PATIENCE)?;
+        let mut response = String::new();
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.write_all(format!("{head}{authorization}\r\n{body}").as_bytes())?;
         stream.take(64 << 20).read_to_string(&mut response).map(|_| response)
     };
+
     let response = exchange()
         .with_context(|| format!("no answer from {address}; is `smf-lite run` running, and is --api right?"))?;
     let body = response.split_once("\r\n\r\n").and_then(|(_, body)| serde_json::from_str::<Value>(body).ok());

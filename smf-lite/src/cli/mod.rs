@@ -106,16 +106,19 @@ impl Run {
     fn execute(&self, common: &Common) -> Result<()> {
         let config = self.config(common)?;
         if self.check {
-            let (plmn, networks) = (config.plmn, config.networks.iter().map(|network| network.name.as_str()));
+            let plmn = config.plmn;
+            let networks = config.networks.iter().map(|network| network.name.as_str());
             println!("the configuration is valid: PLMN {plmn}, DNN {}", networks.collect::<Vec<_>>().join(", "));
             return Ok(());
         }
+
         let filter = tracing_subscriber::EnvFilter::try_from_default_env().unwrap_or_else(|_| "info,dcsctp=off".into());
         let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr).with_target(false);
         match self.log_format {
             LogFormat::Text => log.with_ansi(io::stderr().is_terminal()).init(),
             LogFormat::Json => log.json().init(),
         }
+
         // A panic inside a task would leave a UE half served and the process looking healthy.
         let report = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
@@ -141,6 +144,7 @@ pub fn main() -> ExitCode {
         Command::Slices(arguments) => common.config().and_then(|config| arguments.execute(&config.api)),
         Command::Load(arguments) => n4_load::run(arguments),
     };
+
     match outcome {
         Err(error)
             if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) =>

@@ -55,11 +55,13 @@ impl Args {
             Some(Order::Retire { slice }) => ("POST", format!("/{slice}/retire"), Value::Null),
             Some(Order::Restore { slice }) => ("POST", format!("/{slice}/restore"), Value::Null),
         };
+
         let answer = request(api, method, &format!("/v1/slices{path}"), &body, "slices")?;
         let slices = answer["slices"].as_array().context("the answer lists no slices")?;
         if self.json {
             return Ok(table::print_json(slices)?);
         }
+
         let rows = slices.iter().map(|of| {
             let [slice, state, alternative, ends, ues, sessions] =
                 ["slice", "state", "alternative", "ends", "ues", "sessions"].map(|key| plain(&of[key]));

@@ -136,6 +136,7 @@ impl Command {
             );
             open()
         };
+
         match self {
             Self::Add(add) => {
                 let subscribers = [Subscriber::parse(|field| add.field(field)).map_err(anyhow::Error::msg)?];
@@ -172,7 +173,8 @@ impl Command {
 fn row(subscriber: &Subscriber) -> [String; 9] {
     let Subscriber { imsi, sqn, slices, dnns, ipv4, ipv6, ambr, forbidden_tacs, allowed_tacs, .. } = subscriber;
     let addresses = ipv4.map(|address| address.to_string()).into_iter().chain(ipv6.map(|prefix| prefix.to_string()));
-    let (uplink, downlink) = (join(ambr.map(|rates| rates.uplink)), join(ambr.map(|rates| rates.downlink)));
+    let uplink = join(ambr.map(|rates| rates.uplink));
+    let downlink = join(ambr.map(|rates| rates.downlink));
     [
         imsi.to_string(),
         sqn.to_string(),

@@ -7,7 +7,8 @@ use anyhow::Result;
 use serde_json::Value;
 
 pub(super) fn list(api: &config::Api, json: bool) -> Result<()> {
-    let (mut ues, mut path) = (Vec::new(), Some("/v1/ues".to_owned()));
+    let mut path = Some("/v1/ues".to_owned());
+    let mut ues = Vec::new();
     while let Some(next) = path {
         let mut page = request(api, "GET", &next, &Value::Null, "ues")?;
         ues.extend(page["ues"].as_array_mut().map(std::mem::take).unwrap_or_default());
@@ -16,9 +17,11 @@ pub(super) fn list(api: &config::Api, json: bool) -> Result<()> {
             .and_then(|next| next.parse::<ids5g::Imsi>().ok())
             .map(|next| format!("/v1/ues?from={next}"));
     }
+
     if json {
         return Ok(table::print_json(&ues)?);
     }
+
     let rows = ues.iter().flat_map(|ue| {
         let sessions =
             ue["sessions"].as_array().filter(|sessions| !sessions.is_empty()).map_or(&[Value::Null][..], Vec::as_slice);

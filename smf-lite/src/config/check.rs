@@ -2,7 +2,7 @@
 
 use super::policy::is_gbr;
 use super::{Config, DataNetwork, MAX_POLICY_FLOWS};
-use crate::eir::Eir;
+
 use anyhow::{Context, Result, anyhow, ensure};
 use ipnet::IpNet;
 
@@ -17,6 +17,11 @@ pub(super) fn repeated<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Opti
 /// Whether NGAP can carry a name.
 pub(crate) fn is_amf_name(name: &str) -> bool {
     (1..=150).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b" '()+,-./:=?".contains(&b))
+}
+
+/// Whether `entry` is a type allocation code, an IMEI with or without its check digit, or an IMEISV.
+fn is_equipment(entry: &str) -> bool {
+    entry.bytes().all(|b| b.is_ascii_digit()) && matches!(entry.len(), 8 | 14..=16)
 }
 
 impl Config {
@@ -46,14 +51,16 @@ impl Config {
         self.check_nef()?;
         self.check_roaming()?;
         ensure!(self.flows.len() <= MAX_POLICY_FLOWS, "the policy holds at most {MAX_POLICY_FLOWS} flows");
+
         for (name, flow) in &self.flows {
             flow.check(name, &self.networks).map_err(anyhow::Error::msg)?;
         }
+
         ensure!(
             repeated(self.suci_keys.iter().map(|key| (key.id, key.profile))).is_none(),
             "two [[suci_key]] tables have one id"
         );
-        match self.eir.blocked.iter().find(|entry| !Eir::is_valid(entry)) {
+        match self.eir.blocked.iter().find(|entry| !is_equipment(entry)) {
             Some(entry) => Err(anyhow!("`eir.blocked`: {entry:?} is neither an IMEI nor the 8 digits of a model")),
             None => Ok(()),
         }
@@ -72,6 +79,7 @@ impl Config {
         );
         ensure!(amf.periodic_registration_seconds >= 2, "`amf.periodic_registration_seconds` must be at least 2");
         ensure!(amf.max_ues > 0 && amf.max_gnbs > 0, "`amf.max_ues` and `amf.max_gnbs` must be at least 1");
+
         let fits = |area: &Vec<u32>| area.len() <= 16 && area.iter().all(|tac| *tac <= MAX_TAC);
         ensure!(
             amf.registration_areas.iter().all(fits),
@@ -80,6 +88,7 @@ impl Config {
         if let Some(tac) = repeated(amf.registration_areas.iter().flatten()) {
             return Err(anyhow!("TAC {tac} stands twice in `amf.registration_areas`"));
         }
+
         ensure!(
             amf.emergency_dnn.as_ref().is_none_or(|dnn| self.network(dnn).is_some()),
             "`amf.emergency_dnn` names no [[dnn]]"
@@ -92,6 +101,7 @@ impl Config {
         if let Some(name) = repeated(self.networks.iter().map(|network| &network.name)) {
             return Err(anyhow!("two [[dnn]] tables are named {name}"));
         }
+
         let mut pools: Vec<IpNet> = Vec::new();
         for network in &self.networks {
             self.check_network(network).with_context(|| format!("DNN {}", network.name))?;
@@ -106,7 +116,8 @@ impl Config {
     }
 
     fn check_network(&self, network: &DataNetwork) -> Result<()> {
-        let (ipv4, ipv6) = (network.ipv4_pool, network.ipv6_pool);
+        let ipv4 = network.ipv4_pool;
+        let ipv6 = network.ipv6_pool;
         ensure!(
             ipv4.is_some() || ipv6.is_some() || network.ethernet,
             "it needs `ipv4_pool`, `ipv6_pool` or `ethernet = true`"
@@ -119,6 +130,7 @@ impl Config {
         if let Some(slice) = network.slices.iter().find(|slice| !self.slices.contains(slice)) {
             return Err(anyhow!("slice {slice} is not among the top-level `slices`"));
         }
+
         ensure!(network.dns.len() <= 4, "`dns` takes up to 4 servers");
         let least = if ipv6.is_some() { 1280 } else { 576 };
         ensure!(network.mtu >= least, "`mtu` must be at least {least}");

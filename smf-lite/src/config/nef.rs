@@ -86,9 +86,11 @@ impl Config {
         if let Some(dnai) = af.dnais.iter().find(|dnai| !self.has_dnai(dnai)) {
             bail!("no [[upf]] has the DNAI {dnai:?}");
         }
+
         if let Some(dnn) = af.dnns.iter().find(|dnn| self.network(dnn).is_none()) {
             bail!("there is no [[dnn]] named {dnn}");
         }
+
         for root in &af.notify {
             ensure!(sbi::api_root(root).as_ref() == Some(root), "{root:?} must have the form SCHEME://HOST:PORT");
             ensure!(
@@ -96,6 +98,7 @@ impl Config {
                 "{root} needs `nef.tls`, whose `ca` vouches for it"
             );
         }
+
         let fits = |filters: &Vec<Filter>| (1..=MAX_STEERING_FILTERS).contains(&filters.len());
         ensure!(af.applications.values().all(fits), "each of `applications` needs 1 to {MAX_STEERING_FILTERS} filters");
         Ok(())

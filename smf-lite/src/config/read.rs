@@ -27,6 +27,7 @@ impl Config {
         if let Some(index) = toml.lines().position(is_garbled) {
             bail!("line {}: not UTF-8; save the file as UTF-8", index + 1);
         }
+
         let config: Self = toml::from_str(toml).map_err(|error| {
             let line = error.span().map(|span| toml.bytes().take(span.start).filter(|b| *b == b'\n').count() + 1);
             let message = text::printable(&suggest(error.message()).unwrap_or_else(|| error.message().to_owned()));

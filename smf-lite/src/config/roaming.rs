@@ -78,6 +78,7 @@ impl Config {
                 "`preferred_plmns` takes up to {most} different networks"
             );
         }
+
         ensure!(self.partners.len() <= MAX_PARTNERS, "there may be up to {MAX_PARTNERS} [[partner]] tables");
         let digits: Vec<_> =
             self.partners.iter().map(|of| of.plmn).chain([self.plmn]).map(|plmn| plmn.to_string()).collect();
@@ -102,6 +103,7 @@ impl Config {
         if let Some(slice) = partner.slices.keys().find(|slice| !self.slices.contains(slice)) {
             bail!("slice {slice} is not among the top-level `slices`");
         }
+
         ensure!(repeated(partner.slices.values()).is_none(), "two slices stand for one of its own");
         Ok(())
     }

@@ -111,6 +111,7 @@ impl Config {
         uris.extend(&self.nsacf.primary);
         ensure!(self.sbi.is_some() || self.partners.is_empty(), "roaming needs an [sbi] table");
         uris.extend(self.partners.iter().flat_map(|partner| partner.nrf.iter().chain(&partner.nssf)));
+
         let Some(sbi) = &self.sbi else {
             let whole = Role::ALL[1..].iter().all(|role| self.has(*role));
             ensure!(whole && uris.is_empty(), "a core of several processes needs an [sbi] table");
@@ -125,6 +126,7 @@ impl Config {
             "`sbi.listen` must be one address of this host, unless `sbi.name` is set"
         );
         ensure!(sbi.timeout_ms > 0 && sbi.heartbeat_seconds > 0, "the times of [sbi] must be at least 1");
+
         for uri in uris.into_iter().chain(&sbi.nrf).chain(sbi.peers.values()).chain([&sbi.root()]) {
             let scheme = sbi.scheme();
             ensure!(
@@ -132,6 +134,7 @@ impl Config {
                 "{uri:?} must have the form {scheme}://HOST:PORT"
             );
         }
+
         let needs = [(Role::Amf, Role::Ausf), (Role::Amf, Role::Udm), (Role::Amf, Role::Nssf), (Role::Amf, Role::Smf)];
         let has_nrf = sbi.nrf.is_some() || self.has(Role::Nrf);
         for (user, needed) in needs.into_iter().chain([(Role::Smf, Role::Udm), (Role::Ausf, Role::Udm)]) {

@@ -157,6 +157,7 @@ fn date<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Er
         let minutes = if let Offset::Custom { minutes } = date.offset? { i64::from(minutes) } else { 0 };
         as_if_utc.checked_add_signed(-60 * minutes).filter(|seconds| *seconds < u32::MAX.into())
     };
+
     let advice = "a time has a date, seconds and an offset, such as 2030-05-01T18:00:00Z, between 1970 and 2105";
     seconds(toml::Value::deserialize(deserializer)?).map(Some).ok_or_else(|| Error::custom(advice))
 }
@@ -186,9 +187,11 @@ impl Config {
         for slice in named.chain(self.slice_policies.keys()).chain(alternatives) {
             ensure!(self.slices.contains(slice), "slice {slice} is not among the top-level `slices`");
         }
+
         for (slice, policy) in &self.slice_policies {
             self.check_slice(policy).with_context(|| format!("slice {slice}"))?;
         }
+
         ensure!(
             !self.has(super::Role::Amf) || !self.amf_slices().is_empty(),
             "every slice has an `amf_set` other than `amf.set`"
@@ -215,6 +218,7 @@ impl Config {
             "`cells` takes up to 64 NR cell identities of 36 bits"
         );
         ensure!(policy.threshold_percent <= 100, "`threshold_percent` must be at most 100");
+
         let timers = [policy.deregistration_seconds, policy.inactivity_seconds];
         ensure!(
             timers.iter().flatten().all(|seconds| (1..1 << 24).contains(seconds)),

@@ -66,8 +66,15 @@ fn yes() -> bool {
 impl Upf {
     /// A UPF that serves everything.
     pub(crate) fn at(address: SocketAddr) -> Self {
-        let (dnns, slices, tacs, dnais, pools) = Default::default();
-        Self { address, dnns, slices, tacs, dnais, pools, anchor: true }
+        Self {
+            address,
+            dnns: Default::default(),
+            slices: Default::default(),
+            tacs: Default::default(),
+            dnais: Default::default(),
+            pools: Default::default(),
+            anchor: true,
+        }
     }
 
     pub(crate) fn serves(&self, slice: Snssai) -> bool {
@@ -109,12 +116,14 @@ impl Config {
             repeated(self.upfs.iter().map(|upf| upf.address.ip())).is_none(),
             "two [[upf]] tables have one address"
         );
+
         for upf in &self.upfs {
             let address = upf.address;
             ensure!(address.is_ipv4() == self.smf.n4.is_ipv4(), "UPF {address} and `smf.n4` differ in IP version");
             ensure!(address != self.smf.n4, "UPF {address} has the address of `smf.n4`; give the SMF another");
             self.check_upf(upf).with_context(|| format!("UPF {address}"))?;
         }
+
         for network in &self.networks {
             let anchors = || self.upfs.iter().filter(|upf| upf.anchor && upf.reaches(&network.name));
             ensure!(anchors().next().is_some(), "DNN {}: no [[upf]] lists it and is an anchor", network.name);
@@ -127,6 +136,7 @@ impl Config {
                 }
             }
         }
+
         ensure!(self.breakouts.len() <= MAX_BREAKOUTS, "there may be up to {MAX_BREAKOUTS} [breakout] tables");
         self.breakouts.iter().try_for_each(|(name, breakout)| {
             ensure!(is_plain_name(name), "breakout {name:?}: its name must be up to 64 letters, digits, - and _");
@@ -138,6 +148,7 @@ impl Config {
         if let Some(dnn) = upf.dnns.iter().find(|dnn| self.network(dnn).is_none()) {
             bail!("there is no [[dnn]] named {dnn}");
         }
+
         ensure!(upf.tacs.iter().all(|tac| *tac <= MAX_TAC), "`tacs` holds TACs of 24 bits");
         ensure!(upf.dnais.iter().all(|dnai| is_plain_name(dnai)), "a DNAI is up to 64 letters, digits, - and _");
         for &part in &upf.pools {
@@ -158,6 +169,7 @@ impl Config {
         if let Some(dnai) = breakout.dnais.iter().find(|dnai| !self.has_dnai(dnai)) {
             bail!("no [[upf]] has the DNAI {dnai:?}");
         }
+
         ensure!(breakout.dnn.iter().all(|dnn| self.network(dnn).is_some()), "`dnn` names no [[dnn]]");
         ensure!(breakout.slice.iter().all(|slice| self.slices.contains(slice)), "`slice` is not among `slices`");
         ensure!(

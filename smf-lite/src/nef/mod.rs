@@ -6,9 +6,8 @@ use crate::Output;
 use crate::config::{Af, Config};
 use crate::pcf::Pcf;
 use crate::runtime::{Runtime, Shared};
-use crate::sba::wire::{no_route, no_subscription, table_full};
-use crate::services::{PathChange, SessionEvent, SessionObserver};
-use crate::smf::Smf;
+use crate::services::json::{no_route, no_subscription, table_full, wants};
+use crate::services::{AddressLookup, PathChange, SessionEvent, SessionObserver};
 use crate::view::SessionIdentity;
 use futures_channel::oneshot;
 use futures_util::future::{Either, select};
@@ -16,11 +15,15 @@ use ids5g::Imsi;
 use sbi::{Body, Method, Problem, Request, Response};
 use serde_json::{Value, json};
 use std::cell::{Cell, RefCell};
-use std::{collections::BTreeMap, net::IpAddr, pin::pin, rc::Rc, time::Duration};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::Duration;
 
 const API: &str = "3gpp-traffic-influence";
 const PATH_CHANGE: &str = "UP_PATH_CHANGE";
-/// Starts the name of a subscription's steering rule. No name in the configuration has a slash.
+/// Starts the name of a subscription's routing rule. No name in the configuration has a slash.
 const RULE: &str = "af/";
 /// The most subscriptions of one AF, and the most notifications that wait for one subscription.
 const MAX_SUBSCRIPTIONS: usize = 256;
@@ -40,14 +43,20 @@ pub(crate) struct Nef {
     runtime: Rc<Runtime>,
     config: Rc<Config>,
     pcf: Rc<Pcf>,
-    smf: Rc<Smf>,
+    smf: Rc<dyn AddressLookup>,
     subscriptions: RefCell<BTreeMap<u64, Subscription>>,
     /// Above the numbers of an earlier run.
     next: Cell<u64>,
 }
 
 impl Nef {
-    pub(crate) fn new(runtime: Rc<Runtime>, config: Rc<Config>, pcf: Rc<Pcf>, smf: Rc<Smf>, started: u64) -> Self {
+    pub(crate) fn new(
+        runtime: Rc<Runtime>,
+        config: Rc<Config>,
+        pcf: Rc<Pcf>,
+        smf: Rc<dyn AddressLookup>,
+        started: u64,
+    ) -> Self {
         Self { runtime, config, pcf, smf, subscriptions: RefCell::default(), next: Cell::new(started << 30) }
     }
 
@@ -71,6 +80,7 @@ impl Nef {
             let own = subscriptions.iter().filter(|(_, of)| of.af == af.id);
             own.map(|(number, of)| (*number, of.json.clone())).collect::<BTreeMap<_, _>>()
         };
+
         let body = &request.body.json;
         match (&request.method, rest) {
             (&Method::GET, []) => {
@@ -114,14 +124,18 @@ impl Nef {
         if address.is_some_and(|address| !self.smf.has_address(address)) {
             return Err(Problem::new(404, "PDU_SESSION_NOT_AVAILABLE", "no session has that address"));
         }
+
         // None of the API's optional features but the test notification.
-        (json["self"], json["suppFeat"]) = (self.uri(af, number).into(), "2".into());
+        json["self"] = self.uri(af, number).into();
+        json["suppFeat"] = "2".into();
+
         let mut subscriptions = self.subscriptions.borrow_mut();
         let queue = subscriptions.remove(&number).map_or_else(|| Rc::new(Shared::new(())), |old| old.queue);
         let subscription = Subscription { af: af.id.clone(), json: json.clone(), address, queue };
         if json["requestTestNotification"] == true {
             self.notify(&subscription, json!({ "subscription": json["self"] }));
         }
+
         subscriptions.insert(number, subscription);
         self.pcf.influence(number, Some(influence));
         self.runtime.metrics.completed("traffic_influence");
@@ -138,10 +152,14 @@ impl Nef {
         if Rc::strong_count(&subscription.queue) > MAX_WAITING {
             return self.runtime.metrics.discarded("nef", "backlog");
         }
-        let (runtime, queue, af) = (self.runtime.clone(), subscription.queue.clone(), subscription.af.clone());
+
+        let runtime = self.runtime.clone();
+        let queue = subscription.queue.clone();
+        let af = subscription.af.clone();
         let request = Box::new(Request::post(uri, body));
         self.runtime.spawn(async move {
-            let (_turn, (reply, answer)) = (queue.lock().await, oneshot::channel());
+            let _turn = queue.lock().await;
+            let (reply, answer) = oneshot::channel();
             runtime.emit(Output::Af(request, reply));
             let why = match select(answer, pin!(runtime.sleep(PATIENCE))).await {
                 Either::Left((Ok(Ok(response)), _)) if (200..300).contains(&response.status) => return,
@@ -155,9 +173,10 @@ impl Nef {
 
     fn path_changed(&self, session: &SessionIdentity, change: &PathChange) -> Option<()> {
         let subscriptions = self.subscriptions.borrow();
-        let subscription = subscriptions.get(&change.steering.strip_prefix(RULE)?.parse().ok()?)?;
+        let subscription = subscriptions.get(&change.routing.strip_prefix(RULE)?.parse().ok()?)?;
         let json = &subscription.json;
-        json["subscribedEvents"].get(0).filter(|_| crate::sba::wants(&json["dnaiChgType"], change.early))?;
+        json["subscribedEvents"].get(0).filter(|_| wants(&json["dnaiChgType"], change.early))?;
+
         let route = |dnai: &Option<String>| {
             json["trafficRoutes"].as_array()?.iter().find(|of| of["dnai"].as_str() == dnai.as_deref())
         };
@@ -174,6 +193,7 @@ impl Nef {
             "tgtUeIpv4Addr": session.ipv4,
             "tgtUeIpv6Prefix": session.ipv6,
         });
+
         self.notify(subscription, notice);
         Some(())
     }
@@ -187,7 +207,9 @@ impl Nef {
             .map(|(number, _)| *number)
             .collect();
         drop(subscriptions);
-        ended.into_iter().for_each(|number| self.remove(number));
+        for number in ended {
+            self.remove(number);
+        }
     }
 }
 

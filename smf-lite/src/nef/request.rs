@@ -2,13 +2,14 @@
 
 use crate::config::{Af, Config, MAX_STEERING_FILTERS};
 use crate::pcf::Influence;
-use crate::sba::wire::{Uri, list, member};
-use crate::services::Steering;
+use crate::services::RoutingRule;
+use crate::services::json::{Uri, list, member};
 use ids5g::{Dnn, Filter, Ports, Protocol, Snssai};
 use pfcp::flow::{Address, Endpoint, FlowDescription};
 use sbi::Problem;
 use serde_json::Value;
-use std::{net::IpAddr, rc::Rc};
+use std::net::IpAddr;
+use std::rc::Rc;
 
 /// The most octets of a subscription, which is kept as it came.
 const MAX_SIZE: usize = 8192;
@@ -49,6 +50,7 @@ fn filters(text: &str, ue: Option<IpAddr>) -> Option<Vec<Filter>> {
     for end in [&mut description.from, &mut description.to].into_iter().filter(|end| is_ue(end)).take(1) {
         end.address = Address::Assigned;
     }
+
     let remote = match (description.ue().address, description.remote().address) {
         (Address::Prefix(_), _) | (_, Address::Assigned) => return None,
         (_, Address::Any) => None,
@@ -59,7 +61,9 @@ fn filters(text: &str, ue: Option<IpAddr>) -> Option<Vec<Filter>> {
             end.ports.iter().take(MAX_STEERING_FILTERS + 1).map(|range| Some(Ports(*range.start(), *range.end())));
         ranges.chain(end.ports.is_empty().then_some(None)).collect::<Vec<_>>()
     };
-    let (protocol, locals) = (description.protocol.map(Protocol), ports(description.ue()));
+
+    let protocol = description.protocol.map(Protocol);
+    let locals = ports(description.ue());
     let with =
         |remote_ports| locals.iter().map(move |&local_ports| Filter { protocol, remote, remote_ports, local_ports });
     Some(ports(description.remote()).into_iter().flat_map(with).collect())
@@ -67,7 +71,8 @@ fn filters(text: &str, ue: Option<IpAddr>) -> Option<Vec<Filter>> {
 
 /// Empty for all traffic.
 fn traffic(json: &Value, af: &Af, ue: Option<IpAddr>) -> Result<Vec<Filter>, Problem> {
-    let (mut all, flows) = (Vec::new(), list::<Value>(json, "/trafficFilters")?);
+    let mut all = Vec::new();
+    let flows = list::<Value>(json, "/trafficFilters")?;
     match member::<Option<String>>(json, "/afAppId")? {
         Some(id) if flows.is_empty() => {
             all.extend(af.applications.get(&id).ok_or_else(|| invalid("/afAppId", "the AF has no such application"))?);
@@ -75,6 +80,7 @@ fn traffic(json: &Value, af: &Af, ue: Option<IpAddr>) -> Result<Vec<Filter>, Pro
         None if !flows.is_empty() => {}
         _ => return Err(invalid("/trafficFilters", "it needs either afAppId or trafficFilters")),
     }
+
     for (index, flow) in flows.iter().enumerate() {
         let pointer = format!("/trafficFilters/{index}/flowDescriptions");
         let texts =
@@ -86,6 +92,7 @@ fn traffic(json: &Value, af: &Af, ue: Option<IpAddr>) -> Result<Vec<Filter>, Pro
             all.extend(Some(filter).filter(|filter| !all.contains(filter)));
         }
     }
+
     if all.len() > MAX_STEERING_FILTERS {
         return Err(invalid("/trafficFilters", format!("it may come to at most {MAX_STEERING_FILTERS} filters")));
     }
@@ -121,8 +128,8 @@ fn dnais(json: &Value, af: &Af) -> Result<Vec<String>, Problem> {
 
 /// The NEF calls no server but those that the operator has named.
 fn check_notifications(json: &Value, af: &Af) -> Result<(), Problem> {
-    let (events, uri) =
-        (list::<String>(json, "/subscribedEvents")?, member::<Option<Uri>>(json, "/notificationDestination")?);
+    let events = list::<String>(json, "/subscribedEvents")?;
+    let uri = member::<Option<Uri>>(json, "/notificationDestination")?;
     let kind = member::<Option<String>>(json, "/dnaiChgType")?;
     if events.iter().any(|event| event != super::PATH_CHANGE) {
         Err(invalid("/subscribedEvents", "the only event is UP_PATH_CHANGE"))
@@ -144,12 +151,15 @@ pub(super) fn read(json: &Value, af: &Af, config: &Config, name: String) -> Resu
     if json.to_string().len() > MAX_SIZE {
         return Err(Problem::new(413, "PAYLOAD_TOO_LARGE", format!("a subscription has at most {MAX_SIZE} octets")));
     }
+
     let asks =
         |(name, value): &(&String, &Value)| !KNOWN.contains(&name.as_str()) && !value.is_null() && **value != false;
     if let Some((name, _)) = members.iter().find(asks) {
         return Err(invalid(&format!("/{name}"), "this member is not supported"));
     }
-    let (dnn, slice): (Option<Dnn>, Option<Snssai>) = (member(json, "/dnn")?, member(json, "/snssai")?);
+
+    let dnn: Option<Dnn> = member(json, "/dnn")?;
+    let slice: Option<Snssai> = member(json, "/snssai")?;
     if !af.dnns.is_empty() && dnn.as_ref().is_none_or(|dnn| !af.dnns.contains(dnn)) {
         return Err(forbidden("the AF must name one of its own DNNs"));
     } else if dnn.as_ref().is_some_and(|dnn| config.network(dnn).is_none()) {
@@ -157,10 +167,11 @@ pub(super) fn read(json: &Value, af: &Af, config: &Config, name: String) -> Resu
     } else if slice.is_some_and(|slice| !config.slices.contains(&slice)) {
         return Err(invalid("/snssai", "there is no such slice"));
     }
+
     check_notifications(json, af)?;
     let address = target(json)?;
     let filters = traffic(json, af, address)?;
     let moves_anchor = filters.is_empty() && address.is_none() && json["addrPreserInd"] != true;
-    let steering = Rc::new(Steering { name, dnais: dnais(json, af)?, filters, moves_anchor });
-    Ok(Influence { dnn, slice, imsis: Default::default(), address, steering })
+    let routing = Rc::new(RoutingRule { name, dnais: dnais(json, af)?, filters, moves_anchor });
+    Ok(Influence { dnn, slice, imsis: Default::default(), address, routing })
 }

@@ -3,35 +3,23 @@
 //! What a primary has admitted and handed out never exceeds the limit. A secondary raises its quota only on the
 //! primary's word, and the primary takes quota back only once the secondary reports that it has let go.
 
-mod ledger;
+pub(crate) mod admissions;
 
 use crate::config::{Config, NsacfMode, Role};
 use crate::runtime::{Runtime, Shared};
-use crate::services::{AdmissionControl, Count, Ticket};
+use crate::services::{AdmissionControl, Count, Pool, SliceUse};
+use crate::store::Ledger;
 use crate::view;
 use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
 use ids5g::Snssai;
-use ledger::Ledger;
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
-use std::{collections::HashMap, rc::Rc};
 
 /// How long a primary that has not answered is left alone, so that those who wait do not each wait in turn.
 const HOLD_OFF: Duration = Duration::from_secs(1);
-
-/// The UEs, or the sessions, of one slice.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Pool {
-    pub(crate) slice: Snssai,
-    pub(crate) sessions: bool,
-}
-
-impl From<Ticket> for Pool {
-    fn from(ticket: Ticket) -> Self {
-        Self { slice: ticket.slice, sessions: ticket.session != 0 }
-    }
-}
 
 /// The AMF or SMF that asks.
 #[derive(Debug, Clone)]
@@ -68,7 +56,7 @@ pub(crate) struct Quota {
 pub(crate) trait Primary {
     async fn quota(&self, demand: &Demand) -> Result<Quota, String>;
     /// Has the primary count a UE itself.
-    async fn delegate(&self, consumer: &Consumer, ticket: Ticket, count: Count) -> Result<bool, String>;
+    async fn delegate(&self, consumer: &Consumer, slice_use: SliceUse, count: Count) -> Result<bool, String>;
 }
 
 pub(crate) struct Nsacf {
@@ -97,8 +85,17 @@ impl Nsacf {
         for role in [Role::Amf, Role::Smf] {
             ledger.note_run(&config.instance_id(role), started)?;
         }
-        let (quotas, failed) = Default::default();
-        Ok(Self { runtime, config, started, ledger, primary, quotas, serial: Shared::new(0), failed })
+
+        Ok(Self {
+            runtime,
+            config,
+            started,
+            ledger,
+            primary,
+            quotas: Default::default(),
+            serial: Shared::new(0),
+            failed: Default::default(),
+        })
     }
 
     fn limit(&self, pool: Pool) -> Option<u32> {
@@ -115,26 +112,27 @@ impl Nsacf {
     }
 
     /// `false` if the slice is full.
-    pub(crate) async fn update(&self, consumer: &Consumer, ticket: Ticket, count: Count) -> Result<bool> {
+    pub(crate) async fn update(&self, consumer: &Consumer, slice_use: SliceUse, count: Count) -> Result<bool> {
         if let Some(started) = consumer.started {
             ensure!(self.note_run(&consumer.id, started)?, "the request is from before its sender's restart");
         }
-        let pool = Pool::from(ticket);
+
+        let pool = Pool::from(slice_use);
         let Some(limit) = self.limit(pool) else { return Ok(true) };
         let delegate = async |primary: &Rc<dyn Primary>| {
-            primary.delegate(consumer, ticket, count).await.map_err(|why| anyhow!("the primary NSACF: {why}"))
+            primary.delegate(consumer, slice_use, count).await.map_err(|why| anyhow!("the primary NSACF: {why}"))
         };
         match (count, &self.primary) {
             (Count::Decrease, primary) => {
-                self.ledger.set(ticket, &consumer.id, false)?;
+                self.ledger.set(slice_use, &consumer.id, false)?;
                 match primary.as_ref().filter(|_| self.is_fixed(pool)) {
                     Some(primary) => delegate(primary).await,
                     None => Ok(true),
                 }
             }
-            (_, None) => self.admit(consumer, ticket, limit.saturating_sub(self.ledger.handed_out(pool, "")?)),
+            (_, None) => self.admit(consumer, slice_use, limit.saturating_sub(self.ledger.handed_out(pool, "")?)),
             (Count::Increase { known }, Some(primary)) => {
-                let admit = || self.admit(consumer, ticket, self.local_room(pool, known));
+                let admit = || self.admit(consumer, slice_use, self.local_room(pool, known));
                 if admit()? {
                     return Ok(true);
                 }
@@ -161,10 +159,10 @@ impl Nsacf {
     }
 
     /// Nothing waits between the check and the entry, so concurrent requests cannot pass the limit.
-    fn admit(&self, consumer: &Consumer, ticket: Ticket, room: u32) -> Result<bool> {
-        let fits = self.ledger.has(ticket)? || self.ledger.count(ticket.into())? < room;
+    fn admit(&self, consumer: &Consumer, slice_use: SliceUse, room: u32) -> Result<bool> {
+        let fits = self.ledger.has(slice_use)? || self.ledger.count(slice_use.into())? < room;
         if fits {
-            self.ledger.set(ticket, &consumer.id, true)?;
+            self.ledger.set(slice_use, &consumer.id, true)?;
         }
         Ok(fits)
     }
@@ -175,8 +173,10 @@ impl Nsacf {
         let resting = self.failed.get().is_some_and(|failed| self.runtime.now() < failed + HOLD_OFF);
         ensure!(!resting, "the primary NSACF does not answer");
         *serial = (*serial + 1).max(self.runtime.date().as_micros() as u64);
+
         let used = self.ledger.count(pool)?;
-        let (held, share) = (self.local_room(pool, true).max(used), self.config.nsacf.share);
+        let held = self.local_room(pool, true).max(used);
+        let share = self.config.nsacf.share;
         let demand = Demand { pool, used, held, share, fixed: self.is_fixed(pool), urgent, serial: *serial };
         let quota = primary.quota(&demand).await.map_err(|why| {
             self.failed.set(Some(self.runtime.now()));
@@ -205,6 +205,7 @@ impl Nsacf {
         let limit = self.limit(pool).with_context(|| format!("slice {} has no such limit here", pool.slice))?;
         let room =
             limit.saturating_sub(self.ledger.count(pool)?).saturating_sub(self.ledger.handed_out(pool, secondary)?);
+
         // Spare quota shrinks as the slice fills, so that none of it lies idle while another NSACF refuses.
         let free = room.saturating_sub(demand.used);
         let spare = demand.share.min(free / 2).max(free.min(demand.urgent.into()));
@@ -218,7 +219,8 @@ impl Nsacf {
 
     pub(crate) fn describe(&self, pool: Pool) -> Option<view::Quota> {
         let limit = self.limit(pool)?;
-        let (admitted, handed_out) = (self.ledger.count(pool).ok()?, self.ledger.handed_out(pool, "").ok()?);
+        let admitted = self.ledger.count(pool).ok()?;
+        let handed_out = self.ledger.handed_out(pool, "").ok()?;
         let limit = if self.primary.is_some() { self.local_room(pool, true) } else { limit };
         Some(view::Quota { admitted, handed_out, limit })
     }
@@ -226,9 +228,9 @@ impl Nsacf {
 
 #[async_trait(?Send)]
 impl AdmissionControl for Nsacf {
-    async fn count(&self, ticket: Ticket, count: Count) -> Result<bool, String> {
-        let id = self.config.instance_id(if ticket.session == 0 { Role::Amf } else { Role::Smf });
-        self.update(&Consumer { id, started: Some(self.started) }, ticket, count)
+    async fn count(&self, slice_use: SliceUse, count: Count) -> Result<bool, String> {
+        let id = self.config.instance_id(if slice_use.session == 0 { Role::Amf } else { Role::Smf });
+        self.update(&Consumer { id, started: Some(self.started) }, slice_use, count)
             .await
             .map_err(|why| format!("{why:#}"))
     }

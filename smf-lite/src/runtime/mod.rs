@@ -3,6 +3,8 @@
 //! A task handles one event of one UE or session. It may wait for another network function or for the UPF, but never
 //! for a UE or a gNB: those waits are explicit states with timers.
 
+mod expiring;
+mod timers;
 mod turn;
 
 use crate::Output;
@@ -15,39 +17,18 @@ use std::collections::{BTreeMap, VecDeque};
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
+pub(crate) use expiring::Expiring;
+pub(crate) use timers::{RunningTimer, TimerOwner, TimerSet, Timers};
 pub(crate) use turn::Shared;
-
-type TimerKey = (Instant, u64);
 
 pub(crate) struct Runtime {
     now: Cell<Instant>,
     /// One moment by both clocks.
     epoch: (Instant, Duration),
     spawner: LocalSpawner,
-    timers: RefCell<BTreeMap<TimerKey, Box<dyn FnOnce()>>>,
-    serial: Cell<u64>,
+    timers: Rc<Timers>,
     outputs: RefCell<VecDeque<Output>>,
     pub(crate) metrics: Metrics,
-}
-
-/// A running timer. Dropping it stops it.
-pub(crate) struct Timer {
-    key: TimerKey,
-    runtime: Weak<Runtime>,
-}
-
-impl Timer {
-    /// Tells an expiry that waited for its turn from one whose timer has been restarted since.
-    pub(crate) fn has_expired(&self) -> bool {
-        self.runtime.upgrade().is_none_or(|runtime| !runtime.timers.borrow().contains_key(&self.key))
-    }
-}
-
-impl Drop for Timer {
-    fn drop(&mut self) {
-        // The action is dropped after the borrow ends, since it may own timers itself.
-        let _action = self.runtime.upgrade().map(|runtime| runtime.timers.borrow_mut().remove(&self.key));
-    }
 }
 
 impl Runtime {
@@ -56,8 +37,7 @@ impl Runtime {
             epoch: (now, date.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()),
             now: Cell::new(now),
             spawner,
-            timers: RefCell::default(),
-            serial: Cell::new(0),
+            timers: Rc::default(),
             outputs: RefCell::default(),
             metrics: Metrics::new(),
         })
@@ -82,27 +62,24 @@ impl Runtime {
         self.spawner.spawn_local(task).ok();
     }
 
-    pub(crate) fn after(self: &Rc<Self>, delay: Duration, action: impl FnOnce() + 'static) -> Timer {
-        let key = (self.now() + delay, self.serial.replace(self.serial.get() + 1));
-        self.timers.borrow_mut().insert(key, Box::new(action));
-        Timer { key, runtime: Rc::downgrade(self) }
+    /// Has `owner` told of `timer` after `delay`.
+    pub(crate) fn start<O: TimerOwner>(&self, delay: Duration, owner: &Weak<O>, timer: O::Timer) -> RunningTimer {
+        self.timers.start(self.now() + delay, owner, timer)
     }
 
-    pub(crate) async fn sleep(self: &Rc<Self>, delay: Duration) {
+    pub(crate) async fn sleep(&self, delay: Duration) {
         let (wake, woken) = oneshot::channel();
-        let _timer = self.after(delay, move || wake.send(()).unwrap_or(()));
+        let _timer = self.timers.wake_at(self.now() + delay, wake);
         woken.await.ok();
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        self.timers.borrow().first_key_value().map(|(key, _)| key.0)
+        self.timers.next_deadline()
     }
 
     /// Runs the earliest timer if it is due.
     pub(crate) fn expire_one(&self) -> bool {
-        let due =
-            self.timers.borrow_mut().first_entry().filter(|timer| timer.key().0 <= self.now()).map(|t| t.remove());
-        due.map(|action| action()).is_some()
+        self.timers.expire_one(self.now())
     }
 
     pub(crate) fn emit(&self, output: Output) {

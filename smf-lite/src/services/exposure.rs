@@ -6,7 +6,7 @@ use ipnet::Ipv6Net;
 
 /// Traffic that is to leave at a DNAI: the routing part of a PCC rule (TS 23.501 5.6.7).
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Steering {
+pub(crate) struct RoutingRule {
     pub(crate) name: String,
     /// In order of preference.
     pub(crate) dnais: Vec<String>,
@@ -16,10 +16,10 @@ pub(crate) struct Steering {
     pub(crate) moves_anchor: bool,
 }
 
-/// The traffic of a [`Steering`] leaves somewhere else.
+/// The traffic of a [`RoutingRule`] leaves somewhere else.
 #[derive(Debug, Clone)]
 pub(crate) struct PathChange {
-    pub(crate) steering: String,
+    pub(crate) routing: String,
     /// Whether the change is still to be made.
     pub(crate) early: bool,
     pub(crate) source: Option<String>,
@@ -43,13 +43,19 @@ pub(crate) trait SessionObserver {
 
 /// What can be followed of a registered UE.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Presence {
+pub(crate) struct UeStatus {
     pub(crate) location: ngap::Location,
     pub(crate) connected: bool,
     pub(crate) reachable: bool,
 }
 
 /// The callback of Namf_EventExposure (TS 29.518 5.3). `None` stands for a UE that is not registered.
-pub(crate) trait PresenceObserver {
-    fn presence_changed(&self, imsi: Imsi, before: Option<Presence>, now: Option<Presence>);
+pub(crate) trait UeObserver {
+    fn status_changed(&self, imsi: Imsi, before: Option<UeStatus>, now: Option<UeStatus>);
+}
+
+/// What an NEF asks before it takes a request for one UE address; a BSF's job (TS 29.521).
+pub(crate) trait AddressLookup {
+    /// Whether a session has this address, or the /64 around it.
+    fn has_address(&self, address: std::net::IpAddr) -> bool;
 }

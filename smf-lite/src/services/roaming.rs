@@ -83,7 +83,7 @@ pub(crate) struct Protection {
 
 /// Nausf_SoRProtection (TS 29.509 5.3).
 #[async_trait(?Send)]
-pub(crate) trait SteeringProtection {
+pub(crate) trait SorProtection {
     async fn protect(&self, imsi: Imsi, content: &sor::Content) -> Result<Protection, String>;
 }
 

@@ -57,13 +57,13 @@ pub(crate) trait SliceSelection {
 
 /// What an NSACF counts: a UE in a slice or, with a session identity other than 0, a session.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Ticket {
+pub(crate) struct SliceUse {
     pub(crate) slice: Snssai,
     pub(crate) imsi: Imsi,
     pub(crate) session: u8,
 }
 
-/// What happens to a [`Ticket`]. Repeating either changes nothing.
+/// What happens to a [`SliceUse`]. Repeating either changes nothing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Count {
     /// `known` says that the UE already has the slice, through another AMF.
@@ -77,12 +77,12 @@ pub(crate) enum Count {
 #[async_trait(?Send)]
 pub(crate) trait AdmissionControl {
     /// `false` if the slice is full. The error says why there is no answer.
-    async fn count(&self, ticket: Ticket, count: Count) -> Result<bool, String>;
+    async fn count(&self, slice_use: SliceUse, count: Count) -> Result<bool, String>;
 }
 
 /// A session as one AMF describes it to another.
 #[derive(Debug, Clone)]
-pub(crate) struct CarriedSession {
+pub(crate) struct PduSessionContext {
     pub(crate) id: u8,
     /// The URI of its SM context.
     pub(crate) reference: String,
@@ -95,7 +95,7 @@ pub(crate) struct CarriedSession {
 
 /// A UE as one AMF describes it to another (TS 23.502 table 5.2.2.2.2-1).
 #[derive(Debug, Clone)]
-pub(crate) struct Carried {
+pub(crate) struct UeContext {
     pub(crate) imsi: Imsi,
     pub(crate) pei: Option<Pei>,
     pub(crate) keys: Keys,
@@ -105,13 +105,13 @@ pub(crate) struct Carried {
     pub(crate) emergency: bool,
     /// Empty for a UE that is not registered yet.
     pub(crate) allowed: Vec<Snssai>,
-    pub(crate) sessions: Vec<CarriedSession>,
+    pub(crate) sessions: Vec<PduSessionContext>,
 }
 
 /// A registration that one AMF passes to another (TS 23.502 4.2.2.2.3 step 7A).
 #[derive(Debug, Clone)]
-pub(crate) struct Forwarded {
-    pub(crate) ue: Carried,
+pub(crate) struct RegistrationContext {
+    pub(crate) ue: UeContext,
     /// The whole Registration Request, in the clear.
     pub(crate) request: Vec<u8>,
     pub(crate) node: ngap::NodeId,
@@ -126,19 +126,32 @@ pub(crate) struct Forwarded {
 #[async_trait(?Send)]
 pub(crate) trait AmfPeers {
     /// UEContextTransfer. `request` is the protected Registration Request. Also gives the context's URI.
-    async fn fetch(&self, guti: Guti, request: &[u8], initial: bool) -> Result<(Carried, String), String>;
+    async fn fetch(&self, guti: Guti, request: &[u8], initial: bool) -> Result<(UeContext, String), String>;
     /// RegistrationStatusUpdate: whether this AMF has taken the UE.
     async fn conclude(&self, context: &str, taken: bool);
     /// Where one of the chosen AMFs takes N1 messages.
     async fn find(&self, choice: &AmfChoice, tac: u32) -> Result<String, String>;
     /// N1MessageNotify.
-    async fn forward(&self, to: &str, registration: Forwarded) -> Result<(), String>;
+    async fn forward(&self, to: &str, registration: RegistrationContext) -> Result<(), String>;
     /// Tells the UDM that this AMF serves the UE, which makes the UDM tell the one before.
-    async fn claim(&self, imsi: Imsi, initial: bool);
+    async fn register_with_udm(&self, imsi: Imsi, initial: bool);
     /// The URI and the DNN of a session.
     async fn describe(&self, context: ContextId) -> Option<(String, Dnn)>;
     /// Tells a session's SMF that this AMF serves it from now on.
-    async fn adopt(&self, imsi: Imsi, session: &CarriedSession) -> Option<ContextId>;
+    async fn adopt(&self, imsi: Imsi, session: &PduSessionContext) -> Option<ContextId>;
     /// Forgets a session that another AMF serves now.
     fn disown(&self, context: ContextId);
+}
+
+/// The UEs, or the sessions, of one slice.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Pool {
+    pub(crate) slice: Snssai,
+    pub(crate) sessions: bool,
+}
+
+impl From<SliceUse> for Pool {
+    fn from(slice_use: SliceUse) -> Self {
+        Self { slice: slice_use.slice, sessions: slice_use.session != 0 }
+    }
 }

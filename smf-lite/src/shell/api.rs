@@ -79,7 +79,8 @@ impl Server {
             if Rc::strong_count(&server) > MAX_CLIENTS {
                 continue;
             }
-            let (server, shell) = (server.clone(), shell.clone());
+            let server = server.clone();
+            let shell = shell.clone();
             tokio::task::spawn_local(async move {
                 let service = hyper::service::service_fn(|request| async {
                     let outcome = server.route(&shell, peer, request).await;
@@ -104,12 +105,14 @@ impl Server {
                 .then_some(())
                 .ok_or((StatusCode::UNAUTHORIZED, "the bearer token is missing or wrong".into()));
         }
+
         // A web page can reach loopback through a name of its own, but cannot hide that name.
         let is_literal = |host: &str| {
             host.parse::<SocketAddr>().is_ok()
                 || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
                 || host.split(':').next() == Some("localhost")
         };
+
         // It can also POST to an address unasked, but then names itself in `Origin`.
         let local = peer.ip().to_canonical().is_loopback()
             && header(HOST).is_none_or(is_literal)
@@ -120,11 +123,13 @@ impl Server {
     }
 
     async fn route(&self, shell: &Shell, peer: SocketAddr, request: Request<Incoming>) -> Result<Response, Problem> {
-        let (method, uri) = (request.method().clone(), request.uri().clone());
+        let method = request.method().clone();
+        let uri = request.uri().clone();
         let path: Vec<_> = uri.path().trim_matches('/').split('/').collect();
         if path[0] == "v1" {
             self.authorize(peer, &request)?;
         }
+
         let imsi = |text: &str| text.parse::<Imsi>().map_err(bad);
         let ues = async |from, limit| shell.ask(|reply| Command::Ues { from, limit, reply }).await.unwrap_or_default();
         let slices = || Ok(json(StatusCode::OK, &serde_json::json!({ "slices": shell.core.borrow().slices() })));
@@ -139,7 +144,8 @@ impl Server {
             }
             (Method::GET, ["v1", "status"]) => Ok(json(StatusCode::OK, &shell.core.borrow().status())),
             (Method::GET, ["v1", "ues"]) => {
-                let (mut from, mut limit) = (None, PAGE);
+                let mut from = None;
+                let mut limit = PAGE;
                 for parameter in uri.query().unwrap_or("").split('&').filter(|parameter| !parameter.is_empty()) {
                     match parameter.split_once('=') {
                         Some(("from", value)) => from = Some(imsi(value)?),
@@ -170,7 +176,8 @@ impl Server {
                 done(shell.ask(|reply| Command::Deregister(id, reply)).await, "UE")
             }
             (Method::DELETE, ["v1", "ues", id, "sessions", session]) => {
-                let (id, session) = (imsi(id)?, session.parse().map_err(|_| bad("a session's number is 1 to 15"))?);
+                let id = imsi(id)?;
+                let session = session.parse().map_err(|_| bad("a session's number is 1 to 15"))?;
                 done(shell.ask(|reply| Command::ReleaseSession(id, session, reply)).await, "session")
             }
             (Method::GET, ["v1", "slices"]) => slices(),

@@ -68,6 +68,7 @@ impl Shell {
                 Output::Usage(record) => self.usage.borrow_mut().iter_mut().for_each(|file| file.append(&record)),
             }
         }
+
         if core.poll_timeout().is_some_and(|due| self.armed.get().is_none_or(|armed| due < armed)) {
             self.rearm.notify_one();
         }
@@ -130,7 +131,8 @@ impl Shell {
     }
 
     fn listen(self: &Rc<Self>, socket: &UdpSocket, input: fn(SocketAddr, &[u8]) -> Input) -> Result<()> {
-        let (shell, socket) = (self.clone(), tokio::net::UdpSocket::from_std(socket.try_clone()?)?);
+        let shell = self.clone();
+        let socket = tokio::net::UdpSocket::from_std(socket.try_clone()?)?;
         spawn_local(async move {
             let mut buffer = vec![0; 1 << 16];
             loop {
@@ -171,10 +173,15 @@ pub(crate) fn run(config: Config, reread: impl Fn() -> Result<Config>) -> Result
 async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()> {
     let [interrupt, terminate, hangup] =
         [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
-    let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
+    let mut interrupt = interrupt?;
+    let mut terminate = terminate?;
+    let mut hangup = hangup?;
+
     // The sockets come first: a second instance must stop here, before it touches the first one's database.
-    let (is_amf, is_smf) = (config.has(Role::Amf), config.has(Role::Smf));
-    let (n2, n4) = (config.amf.n2, is_smf.then(|| bind(config.smf.n4, "PFCP")).transpose()?);
+    let is_amf = config.has(Role::Amf);
+    let is_smf = config.has(Role::Smf);
+    let n2 = config.amf.n2;
+    let n4 = is_smf.then(|| bind(config.smf.n4, "PFCP")).transpose()?;
     let has_ipv6 = is_smf && config.networks.iter().any(|network| network.ipv6_pool.is_some());
     let n4_user =
         has_ipv6.then(|| bind(SocketAddr::new(config.smf.n4.ip(), gtpu::PORT), "router solicitations")).transpose()?;
@@ -184,13 +191,15 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
         .transpose()
         .with_context(|| format!("cannot listen for gNBs on {n2} (`amf.n2` or --n2)"))?;
     let (client, server) = open_sbi(&config).await?;
-    let (api, nef) = (api::Server::bind(&config.api).await?, nef::Listener::bind(&config).await?);
+    let api = api::Server::bind(&config.api).await?;
+    let nef = nef::Listener::bind(&config).await?;
     let usage = config.smf.usage_file.as_deref().map(UsageFile::open).transpose()?;
     let store = Store::open(&config.database)
         .with_context(|| format!("cannot open {} (`database` or --database)", config.database.display()))?;
     if stack == Some(sctp::Stack::User) {
         tracing::warn!("the kernel has no SCTP, so N2 uses the user-space stack, whose cookie is not authenticated");
     }
+
     let ends = [
         ("N2", is_amf.then_some(n2)),
         ("N4", is_smf.then_some(config.smf.n4)),
@@ -202,29 +211,31 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
     tracing::info!("serving PLMN {}: {ends}API on {}", config.plmn, config.api.listen);
 
     let core = RefCell::new(Core::new(config, store, Instant::now(), SystemTime::now())?);
-    let (links, armed, rearm) = Default::default();
     let shell = Rc::new_cyclic(|me| Shell {
         me: me.clone(),
         sbi: client,
         nef_tls: nef.as_ref().and_then(|nef| nef.tls.clone()),
         core,
-        links,
+        links: Default::default(),
         n4,
         n4_user,
         usage: usage.into(),
-        armed,
-        rearm,
+        armed: Default::default(),
+        rearm: Default::default(),
     });
+
     shell.n4.iter().try_for_each(|socket| shell.listen(socket, |from, datagram| Input::N4(from, datagram)))?;
     shell.n4_user.iter().try_for_each(|socket| shell.listen(socket, |from, datagram| Input::N4User(from, datagram)))?;
     spawn_local(shell.clone().keep_time());
     if let Some(associations) = associations {
         spawn_local(shell.clone().accept_gnbs(associations));
     }
+
     if let Some(server) = server {
         let shell = shell.clone();
         spawn_local(server.serve(async move |request| shell.answer(|reply| Input::Sbi(request, reply)).await));
     }
+
     nef.map(|nef| spawn_local(nef.serve(shell.clone())));
     spawn_local(api.serve(shell.clone()));
     loop {
@@ -243,9 +254,11 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
             }
         }
     }
+
     tracing::info!("stopping");
     let patience = if shell.usage.borrow().is_some() { STOP_DEADLINE } else { Duration::from_secs(2) };
     tokio::time::timeout(patience, shell.ask(Command::Stop)).await.ok();
+
     // The associations' tasks get a moment to tell the gNBs.
     shell.links.borrow_mut().clear();
     tokio::time::sleep(Duration::from_millis(20)).await;

@@ -23,6 +23,7 @@ impl Listener {
             ensure!(afs.iter().all(|(_, other)| *other != token), "AF {} has the token of another", af.id);
             afs.push((af.id.clone(), token));
         }
+
         let tls = nef.tls.as_ref().map(|tls| sbi::Tls::load_northbound(&tls.certificate, &tls.key, &tls.ca));
         let tls = tls.transpose().context("`nef.tls` cannot be used")?;
         let server = northbound::Server::bind(nef.listen, tls.clone()).await;

@@ -1,53 +1,36 @@
-//! The SMF. Each session takes its events one at a time; each procedure of TS 23.502 has a file.
+//! The SMF. `context` is what it knows, and `procedures` what it does, one file for each of TS 23.502. `n1` talks to the
+//! UE, and `n4` to the UPFs. Each session takes its events one at a time.
 
-mod activation;
-mod anchoring;
-mod association;
-mod continuity;
-mod establishment;
-mod handover;
-mod home;
-mod install;
-mod leg;
-mod modification;
+mod context;
 mod n1;
 mod n4;
-mod pool;
-mod qos;
-mod release;
-mod relocation;
-mod replacement;
-mod report;
-mod requests;
-mod router;
-mod rules;
-mod selection;
-mod session;
-mod steering;
-mod upf;
-mod visited;
+mod procedures;
 
 use crate::config::{Config, Role};
-use crate::runtime::{Runtime, Shared, Timer};
-use crate::seats::Seats;
-use crate::services::{Communication, ContextId, NewSession, PolicyObserver, SessionManagement, SessionPolicy};
-use crate::services::{HomeOrder, OtherSmfs, SessionEvent, SessionObserver};
-use crate::services::{SubscriberData, SubscriberObserver, Transfer, Update};
+use crate::nsacf::admissions::Admissions;
+use crate::runtime::{Expiring, Runtime, Shared, TimerOwner};
+use crate::services::{AddressLookup, Communication, ContextId, HomeOrder, NewSession, OtherSmfs, PolicyObserver};
+use crate::services::{SessionEvent, SessionManagement, SessionObserver, SessionPolicy, SubscriberData};
+use crate::services::{SubscriberObserver, Transfer, Update};
 use crate::view;
 use async_trait::async_trait;
+use context::addresses::Addresses;
+use context::running::Timer;
+use context::session::{Part, Session};
+use context::upf::Upf;
 use futures_util::StreamExt;
 use ids5g::{Dnn, Imsi};
-use n4::N4;
-use pool::Addresses;
-use session::{Expiry, Part, Session};
+use n4::endpoint::N4;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeSet, HashMap};
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
-use upf::Upf;
 
 /// How many sessions a sweep over all of them works on at once, so that it does not flood a UPF.
 const SWEEP_WIDTH: usize = 64;
+
+/// How long a UE that has lost its session with a UPF is expected back, for measuring the outage.
+const OUTAGE_MEMORY: Duration = Duration::from_secs(120);
 
 /// No borrow of these tables is held across an `await`.
 pub(crate) struct Smf {
@@ -56,7 +39,7 @@ pub(crate) struct Smf {
     config: Rc<Config>,
     udm: Rc<dyn SubscriberData>,
     pcf: Rc<dyn SessionPolicy>,
-    seats: Rc<Seats>,
+    admissions: Rc<Admissions>,
     pub(crate) amf: OnceCell<Weak<dyn Communication>>,
     /// Set in a core with service-based interfaces.
     pub(crate) smfs: OnceCell<Weak<dyn OtherSmfs>>,
@@ -67,26 +50,33 @@ pub(crate) struct Smf {
     by_imsi: RefCell<BTreeSet<(Imsi, ContextId)>>,
     addresses: RefCell<Addresses>,
     /// The sessions that went with their UPF, and when it last answered. Each is forgotten after a while.
-    outages: RefCell<HashMap<(Imsi, Dnn), (Instant, Timer)>>,
+    outages: Rc<Expiring<(Imsi, Dnn), Instant>>,
     last_id: Cell<u32>,
 }
 
 /// A session, with what must be known of it without waiting for its turn.
 struct Entry {
     session: Rc<Shared<Session>>,
-    /// Each leg's SEID, its UPF, and that UPF's SEID.
-    legs: Vec<(pfcp::Seid, usize, pfcp::Seid)>,
+    legs: Vec<InstalledLeg>,
+}
+
+/// A leg that a UPF has.
+#[derive(Clone, Copy)]
+struct InstalledLeg {
+    id: pfcp::Seid,
+    upf: usize,
+    upf_seid: pfcp::Seid,
 }
 
 impl Entry {
     fn is_in(&self, upf: usize) -> bool {
-        self.legs.iter().any(|leg| leg.1 == upf)
+        self.legs.iter().any(|leg| leg.upf == upf)
     }
 }
 
 /// What happens to a session, besides a call from the AMF.
 enum Event {
-    Expired(Expiry),
+    Expired(Timer),
     Report(pfcp::Seid, Box<pfcp::SessionReportRequest>),
     RouterSolicited,
     PolicyChanged,
@@ -108,29 +98,33 @@ impl Smf {
         config: Rc<Config>,
         udm: Rc<dyn SubscriberData>,
         pcf: Rc<dyn SessionPolicy>,
-        seats: Rc<Seats>,
+        admissions: Rc<Admissions>,
         recovery: pfcp::Timestamp,
     ) -> Rc<Self> {
         let smf = Rc::new_cyclic(|me| Self {
             me: me.clone(),
+            outages: Expiring::new(runtime.clone(), OUTAGE_MEMORY),
             n4: N4::new(runtime.clone(), &config.smf, recovery),
             upfs: config.upfs.iter().filter(|_| config.has(Role::Smf)).map(Upf::new).collect(),
             runtime,
             config,
             udm,
             pcf,
-            seats,
+            admissions,
             amf: OnceCell::new(),
             smfs: OnceCell::new(),
             observers: RefCell::default(),
-            outages: RefCell::default(),
+
             sessions: RefCell::default(),
             by_imsi: RefCell::default(),
             addresses: RefCell::default(),
             // A UPF may still send reports about the sessions of an earlier run.
             last_id: Cell::new(u32::from_ne_bytes(nas::random())),
         });
-        (0..smf.upfs.len()).for_each(|index| smf.runtime.spawn(smf.clone().keep_associated(index)));
+
+        for index in 0..smf.upfs.len() {
+            smf.runtime.spawn(smf.clone().keep_associated(index));
+        }
         smf
     }
 
@@ -161,19 +155,15 @@ impl Smf {
         let session = &mut *session.lock().await;
         let transfer = match event {
             Event::Report(leg, report) => self.reported(session, leg, &report).await,
-            _ if session.ended => return,
-            Event::Expired(expiry)
-                if session.timers[expiry as usize].take_if(|timer| timer.has_expired()).is_none() =>
-            {
-                return;
-            }
-            Event::Expired(Expiry::Nas) => self.nas_timer_expired(session).await,
-            Event::Expired(Expiry::Unreachable) => self.resume_buffering(session).await,
-            Event::Expired(Expiry::Forwarding) => self.end_forwarding(session).await,
-            Event::Expired(Expiry::Advertisement) | Event::RouterSolicited => return self.advertise(session),
-            Event::Expired(Expiry::Ran) => self.ran_silent(session).await,
-            Event::Expired(Expiry::Drain) => self.drained(session).await,
-            Event::Expired(Expiry::Address) => self.address_expired(session).await,
+            _ if session.running.ended => return,
+            Event::Expired(timer) if !session.running.timers.take_expired(timer) => return,
+            Event::Expired(Timer::T3591 | Timer::T3592) => self.nas_timer_expired(session).await,
+            Event::Expired(Timer::Unreachable) => self.resume_buffering(session).await,
+            Event::Expired(Timer::Forwarding) => self.end_forwarding(session).await,
+            Event::Expired(Timer::Advertisement) | Event::RouterSolicited => return self.advertise(session),
+            Event::Expired(Timer::Ran) => self.ran_silent(session).await,
+            Event::Expired(Timer::Drain) => self.drained(session).await,
+            Event::Expired(Timer::Address) => self.address_expired(session).await,
             Event::Ordered(order) => self.follow_order(session, *order).await,
             Event::Stranded => self.stranded(session).await,
             Event::UpfsChanged => {
@@ -208,20 +198,13 @@ impl Smf {
     }
 
     /// Starts or restarts one of a session's timers.
-    fn start_timer(&self, session: &mut Session, expiry: Expiry, delay: Duration) {
-        let (smf, context) = (self.me.clone(), session.context);
-        let action = move || smf.upgrade().into_iter().for_each(|smf| smf.post(context, Event::Expired(expiry)));
-        session.timers[expiry as usize] = Some(self.runtime.after(delay, action));
+    fn start_timer(&self, session: &mut Session, timer: Timer, delay: Duration) {
+        let running = self.runtime.start(delay, &self.me, (session.context, timer));
+        session.running.timers.insert(timer, running);
     }
 
     pub(crate) fn count(&self) -> usize {
         self.sessions.borrow().len()
-    }
-
-    /// Whether a session has this address, or the /64 around it.
-    pub(crate) fn has_address(&self, address: std::net::IpAddr) -> bool {
-        let first = ipnet::IpNet::new(address, if address.is_ipv4() { 32 } else { 64 }).map(|prefix| prefix.network());
-        first.is_ok_and(|first| self.addresses.borrow().holder(first).is_some())
     }
 
     fn contexts(&self, imsi: Imsi) -> Vec<ContextId> {
@@ -245,13 +228,21 @@ impl Smf {
     pub(crate) async fn owner(&self, context: ContextId) -> Option<(Imsi, u8)> {
         let session = self.session(context)?;
         let session = session.lock().await;
-        (!session.ended).then_some((session.imsi, session.id))
+        (!session.running.ended).then_some((session.imsi, session.id))
     }
 
     pub(crate) async fn describe(&self, context: ContextId) -> Option<view::Session> {
         let session = self.session(context)?;
         let session = session.lock().await;
-        (!session.releasing).then(|| session.describe(|upf| self.upfs[upf].address))
+        (!session.running.releasing).then(|| session.describe(|upf| self.upfs[upf].address))
+    }
+}
+
+impl TimerOwner for Smf {
+    type Timer = (ContextId, Timer);
+
+    fn expired(self: Rc<Self>, (context, timer): Self::Timer) {
+        self.post(context, Event::Expired(timer));
     }
 }
 
@@ -267,12 +258,13 @@ impl SessionManagement for Smf {
         if let Update::Activate(at) | Update::SetupDone(_, at) | Update::PathSwitch(_, at) = &update {
             session.seen_in(at.map(|at| at.tai.tac));
         }
+
         match update {
             // An H-SMF has nothing to do with an AMF.
-            _ if session.ended || matches!(session.part, Part::Home) => Transfer::default(),
+            _ if session.running.ended || matches!(session.part, Part::Home) => Transfer::default(),
             Update::N1(octets) => self.receive_nas(session, &octets).await,
             Update::Unreachable => self.unreachable(session).await,
-            _ if session.releasing => Transfer::default(),
+            _ if session.running.releasing => Transfer::default(),
             Update::Release => self.command_release(session, nas::sm::Cause::REGULAR_DEACTIVATION, 0).await,
             Update::Reactivate => self.command_release(session, nas::sm::Cause::REACTIVATION_REQUESTED, 0).await,
             Update::Replace(slice) => self.replace_slice(session, slice).await,
@@ -315,5 +307,12 @@ impl SubscriberObserver for Smf {
         for context in self.contexts(imsi) {
             self.post(context, Event::SubscriptionChanged);
         }
+    }
+}
+
+impl AddressLookup for Smf {
+    fn has_address(&self, address: std::net::IpAddr) -> bool {
+        let first = ipnet::IpNet::new(address, if address.is_ipv4() { 32 } else { 64 }).map(|prefix| prefix.network());
+        first.is_ok_and(|first| self.addresses.borrow().holder(first).is_some())
     }
 }

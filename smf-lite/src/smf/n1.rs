@@ -1,11 +1,13 @@
 //! NAS signalling about a session: transactions (TS 24.501 7.3) and retransmission.
 
 use super::Smf;
-use super::qos::Qos;
-use super::session::{Expiry, Pending, Session};
+use super::context::qos::Qos;
+use super::context::running::{Pending, Timer};
+use super::context::session::Session;
 use crate::services::{FlowRule, Transfer};
 use nas::sm::{self, Cause, Header, Message};
-use std::{rc::Rc, time::Duration};
+use std::rc::Rc;
+use std::time::Duration;
 
 /// T3591 and T3592 (TS 24.501 10.3).
 pub(super) const NAS_TIMER: Duration = Duration::from_secs(16);
@@ -28,8 +30,9 @@ impl Session {
     }
 
     pub(super) fn end_procedure(&mut self) -> Option<Box<Pending>> {
-        self.stop_timer(Expiry::Nas);
-        self.pending.take()
+        self.stop_timer(Timer::T3591);
+        self.stop_timer(Timer::T3592);
+        self.running.pending.take()
     }
 }
 
@@ -39,7 +42,7 @@ impl Smf {
             self.runtime.metrics.discarded("nas", "malformed");
             return Transfer::default();
         };
-        let answers = session.pending.as_ref().is_some_and(|pending| pending.transaction == transaction);
+        let answers = session.running.pending.as_ref().is_some_and(|pending| pending.transaction == transaction);
         let cause = match Message::decode(octets) {
             Ok(Message::Status(status)) => return self.status_reported(session, status.cause).await,
             _ if id != session.id => Cause::INVALID_SESSION,
@@ -47,7 +50,7 @@ impl Smf {
                 Cause::INVALID_PTI
             }
             // TS 24.501 6.3.3.5: the release that is under way stands.
-            Ok(Message::ReleaseRequest(_) | Message::ModificationRequest(_)) if session.releasing => {
+            Ok(Message::ReleaseRequest(_) | Message::ModificationRequest(_)) if session.running.releasing => {
                 return Transfer::default();
             }
             Ok(Message::ReleaseRequest(_)) => {
@@ -56,11 +59,13 @@ impl Smf {
             Ok(Message::ModificationRequest(request)) => {
                 return self.modification_requested(session, transaction, request).await;
             }
-            Ok(Message::ReleaseComplete(_)) if session.releasing => {
+            Ok(Message::ReleaseComplete(_)) if session.running.releasing => {
                 self.end(session).await;
                 return Transfer::default();
             }
-            Ok(Message::ModificationComplete(_) | Message::ModificationCommandReject(_)) if session.releasing => {
+            Ok(Message::ModificationComplete(_) | Message::ModificationCommandReject(_))
+                if session.running.releasing =>
+            {
                 return Transfer::default();
             }
             Ok(Message::ModificationComplete(_)) if answers => return self.modification_completed(session).await,
@@ -74,6 +79,7 @@ impl Smf {
             Err(nas::Error::Unsupported) => Cause::UNKNOWN_MESSAGE_TYPE,
             Err(_) => Cause::INVALID_MANDATORY_INFORMATION,
         };
+
         self.runtime.metrics.discarded("nas", "unexpected");
         session.say(transaction, sm::Status::new(cause))
     }
@@ -81,7 +87,7 @@ impl Smf {
     /// TS 24.501 6.5.3.
     async fn status_reported(&self, session: &mut Session, cause: Cause) -> Transfer {
         tracing::warn!("{session}: the UE reports 5GSM cause {cause}");
-        if cause == Cause::INVALID_SESSION || session.releasing {
+        if cause == Cause::INVALID_SESSION || session.running.releasing {
             self.end(session).await;
             return Transfer::default();
         }
@@ -97,19 +103,25 @@ impl Smf {
         before: Option<(Rc<Qos>, Vec<FlowRule>)>,
     ) -> Vec<u8> {
         let message = encode(session.id, transaction, message);
-        session.pending = Some(Box::new(Pending { message: message.clone(), transaction, retransmissions: 0, before }));
-        self.start_timer(session, Expiry::Nas, NAS_TIMER);
+        session.running.pending =
+            Some(Box::new(Pending { message: message.clone(), transaction, retransmissions: 0, before }));
+        self.await_answer(session);
         message
     }
 
+    fn await_answer(&self, session: &mut Session) {
+        let timer = if session.running.releasing { Timer::T3592 } else { Timer::T3591 };
+        self.start_timer(session, timer, NAS_TIMER);
+    }
+
     pub(super) async fn nas_timer_expired(&self, session: &mut Session) -> Transfer {
-        let Some(pending) = &mut session.pending else { return self.settle(session).await };
+        let Some(pending) = &mut session.running.pending else { return self.settle(session).await };
         if pending.retransmissions < RETRANSMISSIONS {
             pending.retransmissions += 1;
             let n1 = Some(pending.message.clone());
-            self.start_timer(session, Expiry::Nas, NAS_TIMER);
+            self.await_answer(session);
             Transfer { n1, n2: None }
-        } else if session.releasing {
+        } else if session.running.releasing {
             self.end(session).await;
             Transfer::default()
         } else {

@@ -111,6 +111,7 @@ fn parse_row(columns: &[Option<Column>], cells: &[String], default_op: Option<&s
             columns.len()
         ));
     }
+
     let cell = |wanted| {
         let index = columns.iter().position(|column| *column == Some(wanted))?;
         cells.get(index).map(String::as_str).filter(|cell| !cell.is_empty())
@@ -120,6 +121,7 @@ fn parse_row(columns: &[Option<Column>], cells: &[String], default_op: Option<&s
         (Some(key), Some(Some(Column::Plain(field @ (Field::Op | Field::Opc))))) => Some((field, key)),
         _ => return Err("an `OP/OPc` column needs an `OP type` column that says `op` or `opc`".into()),
     };
+
     let own = |field| cell(Column::Plain(field)).or(either.filter(|(of, _)| *of == field).map(|(_, key)| key));
     Subscriber::parse(|field| own(field).or(default_op.filter(|_| field == Field::Op && own(Field::Opc).is_none())))
 }
@@ -129,6 +131,7 @@ pub fn parse(octets: &[u8], default_op: Option<&str>) -> Result<Import, ImportEr
     if octets.starts_with(b"PK\x03\x04") || octets.starts_with(&[0xd0, 0xcf, 0x11, 0xe0]) {
         return Err(ImportError::Workbook);
     }
+
     let text = text::decode(octets);
     let (first, offset, separator) = find_header(&text).ok_or(ImportError::NoHeader)?;
     let mut rows = rows(&text[offset..], separator).map(|(line, cells)| (first + line, cells));
@@ -137,6 +140,7 @@ pub fn parse(octets: &[u8], default_op: Option<&str>) -> Result<Import, ImportEr
     if let Some(index) = (0..columns.len()).find(|&i| columns[i].is_some() && columns[..i].contains(&columns[i])) {
         return Err(ImportError::Line(first, format!("the column {:?} repeats an earlier one", titles[index])));
     }
+
     let ignored = titles.iter().filter(|title| column(title).is_none() && !title.is_empty());
     let mut import =
         Import { subscribers: Vec::new(), lines: Vec::new(), ignored: ignored.map(|t| text::printable(t)).collect() };

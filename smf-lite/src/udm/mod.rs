@@ -1,13 +1,11 @@
 //! The UDM with its database: subscribers, their keys and their sequence numbers.
 
 pub mod import;
-mod store;
-mod subscriber;
 
 use crate::config::{Config, SuciKey, SuciProfile};
 use crate::runtime::Runtime;
 use crate::services::{
-    AccessData, AuthenticationData, Claim, Refusal, Resync, SessionData, SubscriberData, SubscriberObserver,
+    AccessData, AuthenticationData, Refusal, Resync, SessionData, SubscriberData, SubscriberObserver, SupiOrSuci,
 };
 use anyhow::Context;
 use async_trait::async_trait;
@@ -17,8 +15,7 @@ use nas::suci::{PrivateKey, Profile};
 use std::hash::{BuildHasher, RandomState};
 use std::{net::IpAddr, rc::Rc, time::Duration};
 
-pub use store::{Store, StoreError, Written};
-pub use subscriber::{Field, Subscriber};
+pub use crate::store::{Field, Store, StoreError, Subscriber, Written};
 
 /// How often the database is asked what other processes have changed.
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
@@ -42,7 +39,7 @@ fn read_key(key: &SuciKey) -> anyhow::Result<PrivateKey> {
         Secret::from_hex(text.trim()).context("it must hold 64 hexadecimal digits (`openssl rand -hex 32`)")?;
     let profile = if key.profile == SuciProfile::A { Profile::A } else { Profile::B };
     let private = PrivateKey::new(key.id, profile, &octets)?;
-    let public: String = private.public().octets.iter().map(|octet| format!("{octet:02x}")).collect();
+    let public = hex::encode(private.public().octets);
     tracing::info!("SUCI key {} (profile {profile:?}): the public key for the SIMs is {public}", key.id);
     Ok(private)
 }
@@ -80,10 +77,15 @@ impl Udm {
 
 #[async_trait(?Send)]
 impl AuthenticationData for Udm {
-    async fn generate(&self, claim: &Claim, serving: Plmn, resync: Option<Resync>) -> Result<(Imsi, Vector), Refusal> {
-        let imsi = match claim {
-            Claim::Suci(suci) => suci.reveal(&self.keys)?,
-            Claim::Imsi(imsi) => *imsi,
+    async fn generate(
+        &self,
+        supi_or_suci: &SupiOrSuci,
+        serving: Plmn,
+        resync: Option<Resync>,
+    ) -> Result<(Imsi, Vector), Refusal> {
+        let imsi = match supi_or_suci {
+            SupiOrSuci::Suci(suci) => suci.reveal(&self.keys)?,
+            SupiOrSuci::Imsi(imsi) => *imsi,
         };
         let Subscriber { credentials, amf, .. } = self.subscriber(imsi)?;
         let seen = resync

@@ -42,6 +42,7 @@ fn a_full_slice_is_refused_with_a_back_off_only_to_a_ue_that_knows_one() {
         Event::Registered(_, accept) => Some((accept.full.is_some(), accept.rejected.is_some())),
         _ => None,
     });
+
     assert_eq!(accepts.collect::<Vec<_>>(), [(true, false), (false, true)]);
     assert!(core.saw(2, &Event::Rejected(mm::Cause::NO_SLICES)));
 }
@@ -58,8 +59,12 @@ fn counts_are_right_after_either_end_restarts() {
     assert_eq!(admitted(&core), (3, 3));
     core.pass(5);
     assert_eq!(admitted(&core), (2, 2));
+
     // Nobody comes back, so only the NRF tells of the restart.
-    (1..3).for_each(|ue| core.run(Command::Coverage { ue, on: false }));
+    for ue in 1..3 {
+        core.run(Command::Coverage { ue, on: false });
+    }
+
     core.kill(1);
     core.start(1);
     core.pass(25);
@@ -101,13 +106,17 @@ fn secondaries_share_a_limit_by_quota_and_give_back_what_they_do_not_use() {
     let mut core = hierarchy("quota", 2);
     core.run_together((0..16).map(|ue| Command::Register { ue }));
     assert_eq!(holders(&core, 16), 9);
-    (0..16).for_each(|ue| core.run(Command::Deregister { ue, switch_off: true }));
+    for ue in 0..16 {
+        core.run(Command::Deregister { ue, switch_off: true });
+    }
+
     core.pass(21);
     // What the first area keeps in reserve is given back as the second fills up.
     for ue in 8..16 {
         core.run(Command::Register { ue });
         core.pass(21);
     }
+
     assert_eq!(holders(&core, 16), 8);
     core.run_together((0..8).map(|ue| Command::Register { ue }));
     assert_eq!(holders(&core, 16), 9);
@@ -119,6 +128,7 @@ fn above_its_threshold_a_secondary_takes_only_ues_that_have_the_slice_and_then_d
     core.run_together((0..16).map(|ue| Command::Register { ue }));
     let local = |core: &Cluster| [0, 1, 2].map(|process| core.slice(process, 3).ue_quota.unwrap().admitted);
     assert_eq!((holders(&core, 16), local(&core)), (6, [0, 3, 3]));
+
     let movers: Vec<_> = (0..8).filter(|ue| core.ue(*ue).slices.len() == 2).collect();
     // The secondaries hold eight places, so the primary has one for the second UE and none for the third.
     for (ue, counts) in movers.into_iter().zip([[0, 2, 4], [1, 1, 4], [1, 0, 4]]) {

@@ -45,7 +45,10 @@ fn a_wrong_key_and_an_unknown_dnn_are_refused_across_processes() {
         &["", "[[ue.session]]\ndnn = \"x\"", "[[ue.session]]\nssc_mode = 4"],
     );
     core.provision(0, &[(Field::K, "ffffffffffffffffffffffffffffffff")]);
-    (0..3).for_each(|ue| core.run(Command::Register { ue }));
+    for ue in 0..3 {
+        core.run(Command::Register { ue });
+    }
+
     assert!(core.saw(0, &Event::AuthenticationRejected));
     assert!(core.saw(1, &Event::SessionRejected(1, sm::Cause::UNKNOWN_DNN)));
     assert!(core.saw(2, &Event::SessionRejected(1, sm::Cause::SSC_MODE_NOT_SUPPORTED)));
@@ -71,6 +74,7 @@ fn a_ue_changes_its_amf_and_back_with_its_keys_its_session_and_its_seat() {
         assert_eq!(core.upfs[0].only().gnb().unwrap(), format!("192.0.2.10{}", gnb + 1));
         core.run(Command::Idle { ue: 0 });
     }
+
     assert_eq!(
         [core.called("5g-aka-confirmation"), core.called("/transfer-update"), core.called("/deregistration/")],
         [1, 2, 2]
@@ -139,7 +143,8 @@ fn reallocation_goes_through_the_gnb_only_without_nas_security_and_to_a_set() {
 fn a_ue_from_another_amf_is_reallocated_either_way_with_its_session_and_no_new_authentication() {
     for (way, counts) in [("direct", (1, 0)), ("ran", (0, 1))] {
         let initial = format!("roles = [\"amf\"]\namf = {{ set = 3, reroute = \"{way}\" }}");
-        let (processes, ue) = ([HUB, AMF_SMF, SECOND_AMF, &initial], format!("gnb = 1\nslices = [1, 2]\n{SESSION}"));
+        let processes = [HUB, AMF_SMF, SECOND_AMF, &initial];
+        let ue = format!("gnb = 1\nslices = [1, 2]\n{SESSION}");
         let mut core = Cluster::new(SLICE_2_ELSEWHERE, &processes, [&[3, 2], &[1], &[1]], &[&ue]);
         core.run(Command::Register { ue: 0 });
         let address = core.ue(0).sessions[0].ipv4;
@@ -201,6 +206,7 @@ fn a_connected_ue_that_asks_for_another_amfs_slice_moves_there_with_its_session(
     let slices = format!("{SLICE_2_ELSEWHERE}\nderegistration_seconds = 60");
     let mut core = Cluster::new(&slices, &[HUB, AMF_SMF, SECOND_AMF], [&[1, 2]; 3], &[ue]);
     core.run(Command::Register { ue: 0 });
+
     let address = core.ue(0).sessions[0].ipv4;
     core.run(Command::Establish { ue: 0, session: 2 });
     core.run(Command::Wake { ue: 0 });

@@ -54,8 +54,11 @@ fn a_session_is_anchored_by_tracking_area_unless_a_dnai_or_its_static_address_sa
 #[test]
 fn new_sessions_go_to_the_upf_with_the_least_load_and_never_to_one_that_drains() {
     let mut cluster = Cluster::new(TWINS, &[""], [&[0]; 3], &[IPV4; 5]);
-    (cluster.upfs[0].load, cluster.upfs[1].load) = (60, 20);
-    (0..4).for_each(|ue| cluster.run(Command::Register { ue }));
+    cluster.upfs[0].load = 60;
+    cluster.upfs[1].load = 20;
+    for ue in 0..4 {
+        cluster.run(Command::Register { ue });
+    }
     assert_eq!((cluster.legs(), cluster.core(0).status().upfs[0].load), (vec![1, 3], 60));
     cluster.sent_by(1, Upf::leave);
     cluster.run(Command::Register { ue: 4 });
@@ -82,6 +85,7 @@ fn the_sessions_of_a_lost_upf_come_back_on_another_and_are_deleted_if_it_returns
         (cluster.path(CENTRAL).unwrap(), cluster.legs(), cluster.count(0, "upf_failover")),
         (vec![1], vec![3, 3], 3)
     );
+
     // One heartbeat interval, and four tries of three seconds.
     assert!(
         cluster.core(0).metrics().contains("smf_lite_failover_outage_seconds_sum 48\n"),
@@ -127,6 +131,7 @@ fn a_multi_homed_session_has_both_prefixes_for_the_lifetime_and_then_only_the_ne
     let old = cluster.ue(0).sessions[0].ipv6.unwrap();
     cluster.hand_over(1, false);
     cluster.pass(50);
+
     let session = cluster.ue(0).sessions.remove(0);
     assert_eq!((session.ipv6.unwrap().to_string(), session.old_ipv6), ("2001:db8:0:21::2".into(), Some((old, 60))));
     assert_eq!(
@@ -136,6 +141,7 @@ fn a_multi_homed_session_has_both_prefixes_for_the_lifetime_and_then_only_the_ne
     cluster.pass(10);
     assert_eq!((cluster.ue(0).sessions[0].old_ipv6, cluster.legs()), (None, vec![0, 1]));
     assert_eq!([cluster.path(SERVER_V6), cluster.path_from(1, old.into(), SERVER_V6)], [Some(vec![1]), None]);
+
     // The first prefix is free again.
     cluster.hand_over(0, true);
     assert_eq!((cluster.ue(0).sessions[0].ipv6, cluster.count(0, "session_release")), (Some(old), 0));

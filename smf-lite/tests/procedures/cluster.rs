@@ -71,12 +71,14 @@ impl Cluster {
             let config = Config::parse(&format!("slices = [1, 2, 3]\n{sbi}\n{own}\n{common}")).unwrap();
             Config { database: directory.path().join(format!("{index}.db")), ..config }
         };
+
         let configs: Vec<_> = processes.iter().enumerate().map(config).collect();
         let mut ran = format!("plmn = \"{}\"\namf = \"192.0.2.1\"\n", configs[amfs[0][0]].plmn);
         let mut upfs = Vec::<Upf>::new();
         for upf in configs.iter().flat_map(|config| &config.upfs).map(|upf| upf.address.ip()) {
             upfs.extend(upfs.iter().all(|other| other.address != upf).then(|| Upf::new(upf)));
         }
+
         for ((id, tac, slices), amfs) in
             [(1, 1, "[1, 2, 3]"), (2, 2, "[1, 3]"), (3, 1, "[1, 2, 3]")].into_iter().zip(amfs)
         {
@@ -85,10 +87,13 @@ impl Cluster {
                 "[[gnb]]\nid = {id}\nn3 = \"192.0.2.10{id}\"\ntac = {tac}\nslices = {slices}\namfs = {amfs:?}\n"
             );
         }
+
         for (index, ue) in ues.iter().enumerate() {
             ran += &format!("[[ue]]\nimsi = \"{}\"\nk = \"{K}\"\nopc = \"{OPC}\"\n{ue}\n", imsi(index));
         }
-        let (ran, now) = (ran_sim::config::Config::parse(&ran).unwrap(), Instant::now());
+
+        let ran = ran_sim::config::Config::parse(&ran).unwrap();
+        let now = Instant::now();
         let process = |amf| (0..processes.len()).find(|process| address(*process) == amf).unwrap();
         let mut cluster = Self {
             links: ran.links().into_iter().map(|(link, _, amf)| (link, process(amf))).collect(),
@@ -107,8 +112,15 @@ impl Cluster {
             sbi: Vec::new(),
             _directory: directory,
         };
-        (0..ues.len()).for_each(|ue| cluster.provision(ue, &[]));
-        (0..processes.len()).for_each(|process| cluster.start(process));
+
+        for ue in 0..ues.len() {
+            cluster.provision(ue, &[]);
+        }
+
+        for process in 0..processes.len() {
+            cluster.start(process);
+        }
+
         cluster.pass(1);
         cluster
     }
@@ -119,7 +131,9 @@ impl Cluster {
             true => Self::new(common, &[HUB, "roles = [\"amf\"]", "roles = [\"smf\"]"], [&[1]; 3], ues),
             false => Self::new(common, &[""], [&[0]; 3], ues),
         };
-        (0..ues.len()).for_each(|ue| cluster.run(Command::Register { ue }));
+        for ue in 0..ues.len() {
+            cluster.run(Command::Register { ue });
+        }
         cluster
     }
 
@@ -139,7 +153,8 @@ impl Cluster {
     }
 
     pub fn start(&mut self, process: usize) {
-        let (config, date) = (self.configs[process].clone(), self.epoch.1 + (self.now - self.epoch.0));
+        let config = self.configs[process].clone();
+        let date = self.epoch.1 + (self.now - self.epoch.0);
         let store = Store::open(&config.database).unwrap();
         self.cores[process] = Some(Core::new(config, store, self.now, date).unwrap());
         for link in self.links_of(process) {
@@ -152,7 +167,9 @@ impl Cluster {
     /// As `kill -9` would.
     pub fn kill(&mut self, process: usize) {
         self.cores[process] = None;
-        self.links_of(process).into_iter().for_each(|link| self.ran.handle(self.now, ran_sim::Input::Closed(link)));
+        for link in self.links_of(process) {
+            self.ran.handle(self.now, ran_sim::Input::Closed(link));
+        }
         self.settle();
     }
 
@@ -207,7 +224,8 @@ impl Cluster {
         let from = (self.upfs[upf].address, pfcp::PORT).into();
         let is_its =
             |config: &Config| config.roles.contains(&Role::Smf) && config.upfs.iter().any(|upf| upf.address == from);
-        let (smf, datagram) = (self.configs.iter().position(is_its).unwrap(), datagram(&mut self.upfs[upf]));
+        let smf = self.configs.iter().position(is_its).unwrap();
+        let datagram = datagram(&mut self.upfs[upf]);
         self.input(smf, Input::N4(from, &datagram));
         self.settle();
     }
@@ -265,7 +283,9 @@ impl Cluster {
             Output::N4(to, request) => {
                 let upf = self.upfs.iter_mut().find(|upf| upf.address == to.ip()).unwrap();
                 let response = self.saboteur.carry(self.now, upf, &request);
-                response.iter().for_each(|response| self.input(process, Input::N4(to, response)));
+                for response in response.iter() {
+                    self.input(process, Input::N4(to, response));
+                }
             }
             Output::N4User(to, datagram) => _ = self.carry_tunnelled(to.ip(), &datagram),
             Output::Sbi(request, reply) | Output::Af(request, reply) if request.uri.starts_with(OUTSIDE) => {
@@ -275,8 +295,8 @@ impl Cluster {
             }
             Output::Sbi(request, reply) => {
                 let find = |server| Some((server, request.uri.strip_prefix(&root(server))?.to_owned()));
-                let ((server, uri), (respond, answer)) =
-                    ((0..self.cores.len()).find_map(find).unwrap(), oneshot::channel());
+                let (server, uri) = (0..self.cores.len()).find_map(find).unwrap();
+                let (respond, answer) = oneshot::channel();
                 let request = Request { uri, ..*request };
                 self.input(server, Input::Sbi(request.clone(), respond));
                 self.calls.push((process, request, answer, reply));
@@ -292,7 +312,9 @@ impl Cluster {
             let due = self.cores.iter().flatten().filter_map(Core::poll_timeout).chain(self.ran.poll_timeout());
             self.now = due.fold(end, Instant::min).max(self.now);
             self.ran.handle(self.now, ran_sim::Input::Timeout);
-            (0..self.cores.len()).for_each(|process| self.input(process, Input::Timeout));
+            for process in 0..self.cores.len() {
+                self.input(process, Input::Timeout);
+            }
             self.settle();
         }
     }

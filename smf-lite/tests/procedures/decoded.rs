@@ -58,7 +58,11 @@ fn tshark_reads_every_procedure_as_it_was_meant() {
         ],
     );
     world.provision(3, &[(Field::Slices, "2-00000a")]);
-    (0..4).for_each(|ue| world.run(Command::Register { ue }));
+
+    for ue in 0..4 {
+        world.run(Command::Register { ue });
+    }
+
     crate::qos::set_flow(&mut world, "voice", 5000, "128 kbps");
     crate::qos::set_flow(&mut world, "voice", 5000, "256 kbps");
     for command in [
@@ -76,15 +80,18 @@ fn tshark_reads_every_procedure_as_it_was_meant() {
         world.run(command);
         world.pass(3);
     }
+
     world.provision(0, &[]);
     world.pass(1);
     world.upf.lose_state();
     world.pass(6);
     world.store.remove(&[imsi(0)]).unwrap();
     world.pass(1);
+
     let link = stranger(&mut world, 0);
     world.inject(link, ngap::NgReset { cause: Some(ngap::Cause::OPERATOR), scope: ngap::ResetScope(None) });
     world.inject(link, setup("310-410", 9, "1"));
+
     let expected = [
         "Text String: Café 5G",
         "5GMM cause: Synch failure (21)",

@@ -66,6 +66,7 @@ fn the_amf_reports_a_ues_registration_location_connection_and_reachability() {
     cluster.run(Command::Wake { ue: 0 });
     cluster.run(Command::Deregister { ue: 0, switch_off: false });
     assert_eq!(of_ue(&mut cluster), "CONNECTED REACHABLE DEREGISTERED IDLE UNREACHABLE");
+
     let delete = Request::new(Method::DELETE, uri.replace(&root(1), ""), Body::default());
     assert_eq!([(); 2].map(|()| cluster.ask(1, delete.clone()).status), [204, 404]);
     cluster.run(Command::Register { ue: 0 });
@@ -80,6 +81,7 @@ fn a_subscription_ends_after_its_reports_or_at_its_expiry() {
     let at_once = follow_ue(&mut cluster, area(true), json!({ "trigger": "ONE_TIME" })).body.json;
     assert_eq!(at_once["reportList"][0]["location"]["nrLocation"]["tai"]["tac"], "000001");
     follow_ue(&mut cluster, area(false), json!({ "trigger": "CONTINUOUS", "maxReports": 2 }));
+
     let soon = humantime::format_rfc3339_seconds(std::time::SystemTime::now() + std::time::Duration::from_secs(100));
     follow_ue(&mut cluster, area(false), json!({ "trigger": "CONTINUOUS", "expiry": soon.to_string() }));
     for (gnb, expected) in [(2, ""), (1, "000002 000002"), (0, "000001"), (1, "")] {
@@ -87,6 +89,7 @@ fn a_subscription_ends_after_its_reports_or_at_its_expiry() {
         assert_eq!(of_ue(&mut cluster), expected);
         cluster.pass(60);
     }
+
     for (events, options) in
         [(json!([{ "type": "TIMEZONE_REPORT" }]), Value::Null), (area(false), json!({ "trigger": "PERIODIC" }))]
     {

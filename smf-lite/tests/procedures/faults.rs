@@ -39,6 +39,7 @@ impl Saboteur {
             self.struck = self.plan.is_none().then(|| (fault, request.into(), upf.address, now + lasts));
             upf.refuses_next = self.plan.is_none() && fault == Fault::Refusal;
         }
+
         match self.struck.as_ref().filter(|(.., address, end)| *address == upf.address && now < *end) {
             Some((Fault::Outage, ..)) => None,
             Some((Fault::Lost, struck, ..)) if struck == request => None,
@@ -55,9 +56,11 @@ fn assert_sound(cluster: &mut Cluster, case: &str) {
     // The first packet may have to wake the session.
     cluster.path(servers[0]);
     cluster.pass(70);
+
     let [Some(_), Some(path)] = servers.map(|server| cluster.path(server)) else { panic!("{case}: no packet passes") };
     let expected: Vec<_> = (0..cluster.upfs.len()).map(|upf| usize::from(path.contains(&upf))).collect();
     assert_eq!(cluster.legs(), expected, "{case}");
+
     let sessions = || cluster.upfs.iter().flat_map(|upf| upf.sessions.values());
     let relaying = sessions()
         .flat_map(|session| session.pdrs.values())
@@ -69,7 +72,8 @@ fn assert_sound(cluster: &mut Cluster, case: &str) {
 fn survive(steps: usize, start: impl Fn() -> Cluster, procedure: impl Fn(&mut Cluster)) {
     for fault in [Fault::Refusal, Fault::Lost, Fault::Unanswered, Fault::Outage] {
         for step in 0.. {
-            let (mut cluster, case) = (start(), format!("{fault:?} at step {step}"));
+            let mut cluster = start();
+            let case = format!("{fault:?} at step {step}");
             cluster.saboteur.plan = Some((fault, step));
             procedure(&mut cluster);
             cluster.pass(150);

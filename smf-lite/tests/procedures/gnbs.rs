@@ -51,6 +51,7 @@ fn a_configuration_update_changes_where_paging_goes() {
         areas: setup(plmn, 0, "1").areas,
         node: None,
     };
+
     let link = world.links[2];
     world.loses = Box::new(|message| message.name().starts_with("RanConfiguration"));
     assert_eq!(world.inject(link, update("999-99"))[0].name(), "RanConfigurationFailure");
@@ -94,7 +95,8 @@ fn an_error_indication_about_an_unknown_ue_idles_it_and_is_not_answered() {
 fn the_ues_of_a_gnb_that_vanishes_keep_their_sessions_until_it_returns() {
     for noticed in [true, false] {
         let mut world = World::attached("", &[SESSION]);
-        let (address, old) = (world.ue(0).sessions[0].ipv4, world.links[0]);
+        let address = world.ue(0).sessions[0].ipv4;
+        let old = world.links[0];
         if noticed {
             world.disconnect(0);
             assert!(world.upf.only().is_buffering());

@@ -32,6 +32,7 @@ fn the_keys_stay_in_step_over_more_handovers_than_the_chaining_count_holds() {
             (format!("192.0.2.10{}", gnb + 1), round)
         );
     }
+
     world.pass(3);
     assert_unmoved(&world);
 }

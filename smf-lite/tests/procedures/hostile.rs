@@ -34,6 +34,17 @@ fn plain(message: impl Into<mm::Message>) -> Vec<u8> {
     message.into().encode().unwrap()
 }
 
+/// Changes up to two octets, and cuts every sixteenth message short.
+fn damage(octets: &mut Vec<u8>, random: &mut fastrand::Rng, round: usize) {
+    for _ in 0..random.usize(..3) {
+        let index = random.usize(..octets.len());
+        octets[index] = if random.bool() { random.u8(..) } else { octets[index] ^ 1 << random.u8(..8) };
+    }
+    if round.is_multiple_of(16) {
+        octets.truncate(random.usize(..octets.len()));
+    }
+}
+
 /// UE 0 has heard nothing since `since`, and still works.
 fn assert_unharmed(world: &mut World, since: usize) {
     assert!(world.events[since..].iter().all(|(ue, _)| *ue != 0), "{:?}", &world.events[since..]);
@@ -53,6 +64,7 @@ fn a_ue_that_has_not_authenticated_gets_no_session_whatever_it_skips_to() {
         algorithms: Some(nas::Capabilities::new(0xf0, 0xf0)),
         ..mm::RegistrationRequest::new(kind, KeySet(None), identity)
     };
+
     let amf = world.inject(link, initial(1, plain(request)))[0].ue().amf.unwrap();
     let payload = sm::Message::from(sm::EstablishmentRequest::new([0xff; 2]))
         .encode(sm::Header { session: 1, transaction: 1 })
@@ -62,6 +74,7 @@ fn a_ue_that_has_not_authenticated_gets_no_session_whatever_it_skips_to() {
         request: Some(RequestType::INITIAL),
         ..mm::UplinkTransport::new(PayloadType::SESSION, payload)
     };
+
     for message in [plain(mm::SecurityModeComplete::new()), plain(mm::RegistrationComplete::new()), plain(transport)] {
         // Each goes plain, and under every kind of security header with the MAC of the null algorithm.
         for pdu in (1..5).map(|header| [&[0x7e, header, 0, 0, 0, 0, 0][..], &message].concat()).chain([message.clone()])
@@ -72,6 +85,7 @@ fn a_ue_that_has_not_authenticated_gets_no_session_whatever_it_skips_to() {
             );
         }
     }
+
     let nas = Octets(plain(mm::AuthenticationResponse { response: Some([0; 16]) }));
     let answers = world.inject(link, ngap::UplinkNasTransport { amf, ran: RanUeId(1), nas, location: None });
     assert!(
@@ -85,11 +99,15 @@ fn a_ue_that_has_not_authenticated_gets_no_session_whatever_it_skips_to() {
 fn claiming_another_ues_identity_does_not_touch_it() {
     let mut world = World::new("", &[SESSION]);
     world.run(Command::Register { ue: 0 });
-    let (link, guti, since) = (rogue_gnb(&mut world), world.accept(0).1.guti.unwrap(), world.events.len());
-    let (key_set, off) = (KeySet(Some(0)), nas::DeregistrationType { switch_off: true, register_again: false });
+    let link = rogue_gnb(&mut world);
+    let guti = world.accept(0).1.guti.unwrap();
+    let since = world.events.len();
+    let key_set = KeySet(Some(0));
+    let off = nas::DeregistrationType { switch_off: true, register_again: false };
     let registration = |kind| {
         plain(mm::RegistrationRequest::new(RegistrationType { kind, follow_on: false }, key_set, Identity::Guti(guti)))
     };
+
     let claims = [
         plain(mm::DeregistrationRequest::new(off, key_set, Identity::Guti(guti))),
         plain(mm::ServiceRequest::new(key_set, nas::ServiceType::DATA, guti.short())),
@@ -97,7 +115,10 @@ fn claiming_another_ues_identity_does_not_touch_it() {
         registration(RegistrationKind::Mobility),
     ];
     let forged = claims.clone().map(|message| [&[0x7e, 1, 1, 2, 3, 4, 9][..], &message].concat());
-    claims.into_iter().chain(forged).zip(1..).for_each(|(nas, ran)| drop(world.inject(link, initial(ran, nas))));
+    for (nas, ran) in claims.into_iter().chain(forged).zip(1..) {
+        world.inject(link, initial(ran, nas));
+    }
+
     world.pass(40);
     assert_eq!(world.core.status().gnbs[3].connections, 0);
     assert_unharmed(&mut world, since);
@@ -110,19 +131,23 @@ fn replayed_nas_is_ignored_on_its_own_connection_and_on_a_new_one() {
     world.run(Command::Establish { ue: 0, session: 1 });
     world.run(Command::Idle { ue: 0 });
     world.send_data(0);
-    let (link, since, ids) =
-        (rogue_gnb(&mut world), world.events.len(), world.down.iter().rev().nth(1).unwrap().1.ue());
+
+    let link = rogue_gnb(&mut world);
+    let since = world.events.len();
+    let ids = world.down.iter().rev().nth(1).unwrap().1.ue();
     let pdus = world.up.clone().into_iter().filter_map(|(_, octets)| match Message::decode(&octets).unwrap() {
         Message::InitialUeMessage(InitialUeMessage { nas, .. })
         | Message::UplinkNasTransport(ngap::UplinkNasTransport { nas, .. }) => Some(nas),
         _ => None,
     });
+
     for (nas, ran) in pdus.zip(1..) {
         let replay =
             ngap::UplinkNasTransport { amf: ids.amf.unwrap(), ran: ids.ran.unwrap(), nas: nas.clone(), location: None };
         assert_eq!(world.inject(world.links[0], replay), []);
         world.inject(link, initial(ran, nas.0));
     }
+
     assert!(world.count("integrity") >= 6);
     assert_unharmed(&mut world, since);
 }
@@ -131,7 +156,8 @@ fn replayed_nas_is_ignored_on_its_own_connection_and_on_a_new_one() {
 fn a_gnb_cannot_speak_for_another_gnbs_ue_or_before_its_setup() {
     let mut world = World::attached("", &[SESSION]);
     let ids = world.down.last().unwrap().1.ue();
-    let (amf, ran) = (ids.amf.unwrap(), ids.ran.unwrap());
+    let amf = ids.amf.unwrap();
+    let ran = ids.ran.unwrap();
     for (link, cause) in
         [(stranger(&mut world, 1), Cause::WRONG_STATE), (rogue_gnb(&mut world), Cause::INCONSISTENT_UE)]
     {
@@ -169,32 +195,82 @@ fn thousands_of_damaged_and_shuffled_messages_harm_no_other_ue() {
         world.run(command);
         world.pass(3);
     }
-    let (samples, victim) = (world.up[first..].to_vec(), world.down.iter().find_map(|(_, message)| message.ue().amf));
-    let reports: Vec<_> =
-        world.wire.iter().filter(|(protocol, _)| *protocol == "pfcp").map(|(_, octets)| octets.clone()).collect();
-    let (mut random, since) = (fastrand::Rng::with_seed(6), world.events.len());
+
+    let samples = world.up[first..].to_vec();
+    let victim = world.down.iter().find_map(|(_, message)| message.ue().amf);
+
+    let mut random = fastrand::Rng::with_seed(6);
+    world.events.clear();
     for round in 0..10_000 {
         let (link, mut octets) = samples[random.usize(..samples.len())].clone();
-        let mut datagram = reports[random.usize(..reports.len())].clone();
-        for damaged in [&mut octets, &mut datagram] {
-            for _ in 0..random.usize(..3) {
-                let index = random.usize(..damaged.len());
-                damaged[index] = if random.bool() { random.u8(..) } else { damaged[index] ^ 1 << random.u8(..8) };
-            }
-            damaged.truncate(if round % 16 == 0 { random.usize(..damaged.len()) } else { usize::MAX });
-        }
+        damage(&mut octets, &mut random, round);
         // A gNB that names a UE in a path switch is believed, since that is how an Xn handover looks.
         if !matches!(Message::decode(&octets), Ok(Message::PathSwitchRequest(request)) if Some(request.source) == victim)
         {
             world.input(Input::N2(link, &octets));
         }
-        world.input(Input::N4("192.0.2.66:8805".parse().unwrap(), &datagram));
-        world.input(Input::N4User("192.0.2.66:2152".parse().unwrap(), &datagram));
+
         if round % 500 == 0 {
             world.pass(7);
         }
     }
-    world.events.retain(|(ue, event)| *ue == 0 || !matches!(event, ran_sim::Event::Fault(_)));
-    let since = since.min(world.events.len());
-    assert_unharmed(&mut world, since);
+
+    assert!(world.count("malformed") > 1000, "the damage does not reach the decoders");
+
+    // The damaged messages are UE 1's, so anything may have happened to it.
+    world.events.retain(|(ue, _)| *ue == 0);
+    assert_unharmed(&mut world, 0);
+}
+
+#[test]
+fn damaged_reports_from_the_upf_harm_no_other_session() {
+    let mut world = World::attached("", &[SESSION, SESSION]);
+    let [victim, other] = [0, 1].map(|place| world.upf.sessions.values().nth(place).unwrap().cp_seid);
+    let volume = Some(pfcp::VolumeMeasurement { uplink: Some(1), ..Default::default() });
+    let report = pfcp::SessionReportRequest {
+        report_type: pfcp::ReportType::USAR | pfcp::ReportType::DLDR,
+        usage_reports: vec![pfcp::UsageReport { urr_id: pfcp::UrrId(1), volume, ..Default::default() }],
+        downlink_data_report: Some(pfcp::DownlinkDataReport { pdr_ids: vec![pfcp::PdrId(2)], ..Default::default() }),
+        ..Default::default()
+    };
+
+    let mut random = fastrand::Rng::with_seed(7);
+    for round in 0..5000 {
+        let mut datagram = world.upf.request(other, report.clone());
+        damage(&mut datagram, &mut random, round);
+        // A UPF that names a session is believed.
+        if pfcp::frames(&datagram).all(|frame| frame.header.seid != victim) {
+            world.input(Input::N4(world.config.upfs[0].address, &datagram));
+        }
+    }
+
+    assert!(world.usage.len() > 2000 && world.count("malformed") > 100, "the reports do not reach their session");
+    assert!(world.usage.iter().all(|record| record.imsi == imsi(1)));
+    assert_unharmed(&mut world, 0);
+}
+
+#[test]
+fn damaged_router_solicitations_are_answered_only_through_the_sessions_own_tunnel() {
+    let mut world = World::attached("", &["[[ue.session]]\ntype = \"ipv4v6\""]);
+    let advertisement = world.tunnelled.pop().unwrap();
+    let all_routers = "ff02::2".parse::<std::net::Ipv6Addr>().unwrap().octets();
+    let mut packet = Vec::new();
+    etherparse::PacketBuilder::ipv6([0; 16], all_routers, 255)
+        .icmpv6_raw(133, 0, [0; 4])
+        .write(&mut packet, &[])
+        .unwrap();
+
+    let solicitation = gtpu::data(ids5g::Teid(world.upf.only().cp_seid.0 as u32), None, &packet);
+
+    let mut random = fastrand::Rng::with_seed(8);
+    for round in 0..2000 {
+        let mut datagram = solicitation.clone();
+        damage(&mut datagram, &mut random, round);
+        world.input(Input::N4User("192.0.2.66:2152".parse().unwrap(), &datagram));
+    }
+
+    world.tunnelled.retain(|datagram| gtpu::Message::parse(datagram).unwrap().kind == gtpu::G_PDU);
+    assert!(world.tunnelled.len() > 1000 && world.tunnelled.iter().all(|sent| *sent == advertisement));
+    assert!(world.count("unexpected") > 50 && world.count("malformed") > 50);
+    assert_unharmed(&mut world, 0);
 }

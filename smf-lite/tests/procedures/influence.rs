@@ -43,6 +43,7 @@ fn subscription(changes: Value) -> Value {
         "dnaiChgType": "EARLY_LATE",
         "notificationDestination": format!("{OUTSIDE}/paths"),
     });
+
     json.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
     json
 }
@@ -55,6 +56,7 @@ fn an_af_steers_a_flow_and_hears_before_and_after_each_change_of_dnai() {
     assert_eq!((created.status, &created.body.json["self"]), (201, &json!(uri)));
     assert_eq!([CENTRAL, EDGE].map(|server| cluster.path(server).unwrap()), [vec![1, 0], vec![1]]);
     cluster.hand_over(1, false);
+
     let brief = |notice: &Value| {
         format!("{} {} {}", notice["dnaiChgType"], notice["sourceDnai"], notice["targetDnai"]).replace('"', "")
     };
@@ -112,6 +114,7 @@ fn a_request_that_is_wrong_or_not_the_afs_to_make_changes_nothing() {
             "{changes}"
         );
     }
+
     assert_eq!(call(&mut cluster, "game", Method::POST, LIST, json!([1])).status, 400);
     assert_eq!(cluster.legs(), [1, 0, 0]);
     let uri = call(&mut cluster, "game", Method::POST, LIST, subscription(json!({}))).location.unwrap();

@@ -93,6 +93,7 @@ fn a_breakout_is_added_changed_relocated_and_removed_under_a_running_session() {
     break_out(&mut cluster, None);
     cluster.pass(3);
     assert_eq!((paths(&mut cluster), cluster.legs()), ([vec![0], vec![0]], vec![1, 0, 0]));
+
     // A gNB may drop what follows an End Marker, so only the handover has one.
     assert_eq!(cluster.upfs[0].only().end_markers, 1);
 }

@@ -37,6 +37,7 @@ fn matches(pdr: &CreatePdr, packet: &[u8]) -> bool {
         description.remote().ports.is_empty()
             && !matches!(description.remote().address, Address::Prefix(prefix) if !prefix.contains(remote))
     };
+
     pdr.pdi.ue_ip_addresses.iter().all(is_ue)
         && (pdr.pdi.sdf_filters.is_empty() || pdr.pdi.sdf_filters.iter().any(fits))
 }
@@ -55,8 +56,10 @@ impl Cluster {
             };
             let far = upf.sessions.values().rev().find_map(take).filter(|far| far.apply_action == ApplyAction::FORW)?;
             let Some(header) = far.forwarding_parameters?.outer_header_creation else { return Some(passed) };
-            (address, teid) = (header.ipv4?.into(), Some(Teid(header.teid.0)));
+            address = header.ipv4?.into();
+            teid = Some(Teid(header.teid.0));
         }
+
         let gnb = (0..3).find(|gnb| address == IpAddr::from([192, 0, 2, 101 + gnb]))?;
         let datagram = gtpu::data(teid?, Some(gtpu::Container::Downlink(Qfi(1))), packet);
         self.ran.handle(self.now, ran_sim::Input::N3(gnb.into(), (address, gtpu::PORT).into(), &datagram));

@@ -23,6 +23,7 @@ fn a_flow_is_added_changed_and_removed_live() {
     let mut world = World::attached("", &[SESSION]);
     set_flow(&mut world, "voice", 5000, "128 kbps");
     assert_eq!(flows(&world), [1, 2]);
+
     let pdr = &world.upf.only().pdrs[&3];
     assert_eq!(
         pdr.pdi.sdf_filters[0].flow_description.as_deref(),
@@ -51,6 +52,7 @@ fn configured_flows_come_with_the_session_and_go_with_a_reload() {
     ];
     let mut world = World::attached(&policy.concat(), &[SESSION]);
     assert_eq!((flows(&world), world.upf.only().pdrs[&4].qer_ids.len()), (vec![1, 2, 3], 2));
+
     let config = Config { flows: Default::default(), ..world.config.clone() };
     world.input(smf_lite::Input::Command(smf_lite::Command::Reload(Box::new(config))));
     assert_eq!(flows(&world), [1]);

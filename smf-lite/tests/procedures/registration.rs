@@ -33,13 +33,7 @@ fn a_ue_registers_under_every_pair_of_algorithms() {
 fn a_concealed_identity_is_revealed_with_either_profile_and_refused_without_its_key() {
     let secret = Secret::from_hex("f1ab1074477ebcc7f554ea1c5fc368b1616730155e0041ac447d6301975fecda").unwrap();
     for profile in [Profile::A, Profile::B] {
-        let public: String = PrivateKey::new(7, profile, &secret)
-            .unwrap()
-            .public()
-            .octets
-            .iter()
-            .map(|octet| format!("{octet:02x}"))
-            .collect();
+        let public = hex::encode(PrivateKey::new(7, profile, &secret).unwrap().public().octets);
         let ue = format!("suci_key = {{ id = 7, public = \"{public}\" }}");
         World::attached(&format!("[[suci_key]]\nid = 7\nprofile = \"{profile:?}\"\nfile = \"$DIR/key\""), &[&ue]);
         let mut world = World::new("", &[&ue]);
@@ -93,7 +87,11 @@ fn blocked_equipment_is_refused_except_in_an_emergency() {
             &emergency,
         ],
     );
-    (0..4).for_each(|ue| world.run(Command::Register { ue }));
+
+    for ue in 0..4 {
+        world.run(Command::Register { ue });
+    }
+
     assert_eq!([0, 1, 2, 3].map(|ue| world.saw(ue, &Event::Rejected(Cause::ILLEGAL_ME))), [true, true, false, false]);
     let (kind, accept) = world.accept(3);
     assert!(kind == Emergency && accept.result.emergency && world.ue(3).sessions.len() == 1);
@@ -112,11 +110,14 @@ fn slices_follow_the_subscription_and_the_tracking_area() {
     let mut world = World::new("", &["gnb = 2\nslices = [1, \"2-00000a\", 3]", "gnb = 2"]);
     world.provision(1, &[(Field::Slices, "2-00000a")]);
     world.run(REGISTER);
-    let ((_, accept), slice) = (world.accept(0), |text: &str| text.parse::<ids5g::Snssai>().unwrap());
+
+    let (_, accept) = world.accept(0);
+    let slice = |text: &str| text.parse::<ids5g::Snssai>().unwrap();
     assert_eq!(
         (accept.allowed.unwrap(), accept.configured.unwrap()),
         (vec![slice("1").into()], vec![slice("1").into(), slice("2-00000a").into()])
     );
+
     let rejected: Vec<_> =
         accept.rejected.unwrap().iter().map(|rejected| (rejected.slice, rejected.here_only)).collect();
     assert_eq!(rejected, [(slice("2-00000a"), true), (slice("3"), false)]);
@@ -154,7 +155,10 @@ fn a_forbidden_area_refuses_a_registration_and_a_restricted_one_refuses_data() {
     let mut world = World::new("", &["gnb = 2", SESSION]);
     world.provision(0, &[(Field::ForbiddenTacs, "2")]);
     world.provision(1, &[(Field::AllowedTacs, "1")]);
-    (0..2).for_each(|ue| world.run(Command::Register { ue }));
+    for ue in 0..2 {
+        world.run(Command::Register { ue });
+    }
+
     assert!(world.saw(0, &Event::Rejected(Cause::TRACKING_AREA_NOT_ALLOWED)));
     assert_eq!(world.accept(1).1.service_area.unwrap().0.tacs, [1]);
     world.run(Command::Idle { ue: 1 });
@@ -226,7 +230,9 @@ fn a_ue_deregisters_connected_or_idle_and_returns_with_an_identity_request() {
 #[test]
 fn the_limit_on_ues_is_kept() {
     let mut world = World::new("[amf]\nmax_ues = 1", &["", ""]);
-    (0..2).for_each(|ue| world.run(Command::Register { ue }));
+    for ue in 0..2 {
+        world.run(Command::Register { ue });
+    }
     assert!(world.saw(1, &Event::Rejected(Cause::CONGESTION)) && world.core.status().ues == 1);
 }
 
@@ -239,6 +245,7 @@ fn after_a_restart_ues_come_back_and_the_upf_keeps_no_old_session() {
     assert!(world.upf.only().gnb().is_some() && world.in_core(0).is_some());
     world.send_data(1);
     assert!(world.upf.sessions.len() == 2 && world.upf.sessions.keys().all(|seid| !old.contains(seid)));
+
     let stamps: Vec<_> = (world.wire.iter().filter(|(protocol, _)| *protocol == "pfcp"))
         .filter_map(|(_, octets)| match pfcp::Message::decode(octets).unwrap().body {
             pfcp::Body::AssociationSetupRequest(request) => Some(request.recovery_time_stamp.to_unix()),

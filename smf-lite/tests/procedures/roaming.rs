@@ -43,7 +43,9 @@ pub fn abroad(visited: &str, home: &str, ues: &[&str]) -> Cluster {
 
 fn registered(visited: &str, home: &str, ues: &[&str]) -> Cluster {
     let mut cluster = abroad(visited, home, ues);
-    (0..ues.len()).for_each(|ue| cluster.run(Command::Register { ue }));
+    for ue in 0..ues.len() {
+        cluster.run(Command::Register { ue });
+    }
     cluster
 }
 
@@ -77,6 +79,7 @@ fn the_visited_upf_changes_and_the_home_networks_policy_and_release_reach_the_ue
     let mut cluster = registered("", "", &[IPV4]);
     cluster.hand_over(1, true);
     assert_eq!((cluster.path(CENTRAL).unwrap(), cluster.upfs[2].only().end_markers), (vec![1, 2], 1));
+
     let flow = "five_qi = 1\nfilters = [{ remote_ports = 5060 }]\nguaranteed = { uplink = \"64 kbps\", downlink = \"64 kbps\" }";
     cluster.reload(HOME, |config| _ = config.flows.insert("voice".into(), toml::from_str(flow).unwrap()));
     assert_eq!(cluster.ue(0).sessions[0].flows, [(1, 9), (2, 1)].into());
@@ -115,6 +118,7 @@ fn neither_network_serves_a_stranger() {
     let stranger =
         json!({ "supiOrSuci": "imsi-001010000000001", "servingNetworkName": "5G:mnc003.mcc001.3gppnetwork.org" });
     assert_eq!(cluster.ask(HOME, Request::post("/nausf-auth/v1/ue-authentications", stranger)).status, 403);
+
     let plmn = r#"{"mcc":"001","mnc":"03"}"#;
     assert_eq!(
         cluster
@@ -167,11 +171,15 @@ fn order(cluster: &Cluster, ue: usize) -> String {
 #[test]
 fn a_ue_is_steered_by_its_subscription_and_by_slice_if_it_can_be() {
     let mut cluster = abroad("", STEERING, &[IN_SLICE, &format!("release18 = true\n{IN_SLICE}\nmanual = true")]);
-    (0..2).for_each(|ue| cluster.run(Command::Register { ue }));
+    for ue in 0..2 {
+        cluster.run(Command::Register { ue });
+    }
+
     assert_eq!(
         ([order(&cluster, 0), order(&cluster, 1)], cluster.count(HOME, "steering_of_roaming")),
         (["342", "432"].map(String::from), 3)
     );
+
     // Nothing that has been acknowledged comes again, and a change of the subscription changes the list.
     cluster.hand_over(1, false);
     cluster.provision(0, &[(Field::Slices, "1")]);

@@ -20,6 +20,7 @@ fn the_nrf_finds_by_each_condition_and_forgets_who_stays_silent() {
     let info = json!({ "sNssaiSmfInfoList": [offer], "taiList": [tai("000007")] });
     let profile = json!({ "nfInstanceId": ID, "nfType": "SMF", "nfStatus": "REGISTERED", "fqdn": "smf.example.org", "smfInfo": info });
     assert_eq!(core.ask(0, Request::new(Method::PUT, &uri, profile)).status, 201);
+
     let find = |core: &mut Cluster, kind: &str, name, value: String| {
         let query = [("target-nf-type", kind.into()), ("requester-nf-type", "AMF".into()), (name, value)];
         core.ask(0, Request::get("/nnrf-disc/v1/nf-instances", &query)).body.json["nfInstances"]
@@ -36,6 +37,7 @@ fn the_nrf_finds_by_each_condition_and_forgets_who_stays_silent() {
     ] {
         assert_eq!((find(&mut core, kind, name, fits), find(&mut core, kind, name, other)), (1, 0), "{name}");
     }
+
     let heartbeat =
         Request::new(Method::PATCH, &uri, json!([{ "op": "replace", "path": "/nfStatus", "value": "REGISTERED" }]));
     for (silence, status) in [(25, 204), (25, 204), (31, 404)] {
@@ -60,6 +62,7 @@ fn the_nssf_answers_with_causes_mappings_instances_and_the_amf_set() {
         ];
         core.ask(0, Request::get("/nnssf-nsselection/v2/network-slice-information", &query))
     };
+
     let home = json!({ "sst": 9, "sd": "000001" });
     let info = json!({
         "subscribedNssai": [{ "subscribedSnssai": { "sst": 2 } }, { "subscribedSnssai": home }],
@@ -74,12 +77,14 @@ fn the_nssf_answers_with_causes_mappings_instances_and_the_amf_set() {
         (&json!([{ "sst": 1 }]), &json!([{ "sst": 2 }]))
     );
     assert_eq!(answer["targetAmfSet"], "001-01-01-002");
+
     let mut for_session = |sst| {
         ask(
             "slice-info-request-for-pdu-session",
             json!({ "sNssai": { "sst": sst }, "roamingIndication": "NON_ROAMING" }),
         )
     };
+
     assert_eq!(for_session(3).body.json["nsiInformation"]["nrfId"], "http://192.0.2.10:7777/nnrf-disc/v1");
     assert_eq!(for_session(4).success().unwrap_err().cause, "SNSSAI_NOT_SUPPORTED");
 }
@@ -113,13 +118,15 @@ fn damaged_requests_get_problem_details_or_are_served_and_never_stop_a_process()
         [&[1], &[2], &[1]],
         &[SESSION],
     );
-    [Command::Register { ue: 0 }, Command::Idle { ue: 0 }, Command::Move { ue: 0, gnb: 1 }]
-        .into_iter()
-        .for_each(|step| core.run(step));
+    for step in [Command::Register { ue: 0 }, Command::Idle { ue: 0 }, Command::Move { ue: 0, gnb: 1 }] {
+        core.run(step);
+    }
+
     let requests: Vec<_> =
         core.sbi.iter().map(|(request, _)| request.clone()).filter(|request| !request.body.json.is_null()).collect();
     let values = [json!(null), json!(-1), json!(u64::MAX), json!("é\u{1b}"), json!([]), json!({}), json!([[]])];
-    let (mut random, mut refused) = (fastrand::Rng::with_seed(8), 0);
+    let mut random = fastrand::Rng::with_seed(8);
+    let mut refused = 0;
     for _ in 0..800 {
         let mut request = requests[random.usize(..requests.len())].clone();
         damage(&mut request.body.json, &mut random.usize(..12), &values[random.usize(..values.len())]);

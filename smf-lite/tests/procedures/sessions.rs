@@ -73,7 +73,10 @@ fn a_session_in_a_slice_that_the_tracking_area_lacks_is_not_forwarded() {
 fn an_exhausted_pool_serves_again_once_a_session_is_released() {
     let tiny = session("dnn = \"tiny\"");
     let mut world = World::new("", &[&tiny, &tiny]);
-    (0..2).for_each(|ue| world.run(Command::Register { ue }));
+    for ue in 0..2 {
+        world.run(Command::Register { ue });
+    }
+
     assert!(world.saw(1, &Event::SessionRejected(1, sm::Cause::INSUFFICIENT_RESOURCES)));
     world.run(Command::Release { ue: 0, session: 1 });
     assert!(
@@ -89,7 +92,9 @@ fn a_pool_passes_over_static_addresses() {
     let dual = session("type = \"ipv4v6\"");
     let mut world = World::new("", &[&dual, &dual]);
     world.provision(1, &[(Field::Ipv4, "10.45.0.2"), (Field::Ipv6, "2001:db8:0:1::/64")]);
-    (0..2).for_each(|ue| world.run(Command::Register { ue }));
+    for ue in 0..2 {
+        world.run(Command::Register { ue });
+    }
     let addresses = [0, 1]
         .map(|ue| world.in_core(ue).unwrap().sessions.remove(0).identity)
         .map(|s| format!("{} {}", s.ipv4.unwrap(), s.ipv6.unwrap()));
@@ -127,7 +132,9 @@ fn a_release_command_is_sent_again_until_the_ue_confirms() {
 fn usage_reports_become_records_once_each() {
     let mut world = World::attached("", &[SESSION]);
     let report = world.upf.usage_report(100, 2000);
-    (0..2).for_each(|_| world.upf_sends(|_| report.clone()));
+    for _ in 0..2 {
+        world.upf_sends(|_| report.clone());
+    }
     assert_eq!(world.in_core(0).unwrap().sessions[0].usage.downlink_bytes, 2000);
     world.run(Command::Deregister { ue: 0, switch_off: true });
     let records: Vec<_> =
@@ -140,7 +147,9 @@ fn a_router_advertisement_follows_activation_and_each_solicitation() {
     let mut world = World::attached("", &[&session("type = \"ipv6\"")]);
     assert_eq!(world.tunnelled.len(), 1);
     let mut solicitation = [0; 48];
-    (solicitation[0], solicitation[6], solicitation[40]) = (0x60, 58, 133);
+    solicitation[0] = 0x60;
+    solicitation[6] = 58;
+    solicitation[40] = 133;
     let datagram = gtpu::data(ids5g::Teid(world.upf.only().cp_seid.0 as u32), None, &solicitation);
     world.input(Input::N4User("192.0.2.9:2152".parse().unwrap(), &datagram));
     let advertisement = gtpu::Message::parse(&world.tunnelled[1]).unwrap().payload;

@@ -74,7 +74,9 @@ fn a_temporary_slice_starts_on_time_and_its_sessions_end_gradually_or_by_their_u
         let mut core = Cluster::attached(split, &policy, &[NEW, OLD, OLD, OLD]);
         assert_eq!([core.holds(0), core.holds(1)], ["1 /"; 2]);
         core.pass(59);
-        (1..4).for_each(|ue| core.run(Command::Establish { ue, session: 1 }));
+        for ue in 1..4 {
+            core.run(Command::Establish { ue, session: 1 });
+        }
         assert_eq!([core.holds(0), core.holds(1)], ["1 2 / 2"; 2]);
         core.pass(50);
         let mut left = Vec::new();
@@ -133,9 +135,9 @@ fn a_partially_allowed_slice_keeps_its_session_and_has_a_user_plane_only_where_i
         let mut core = Cluster::attached(split, &format!("{ONE_AREA} = \"allow\""), &[NEW, OLD]);
         assert_eq!((core.holds(0).as_str(), core.ue(0).partly_allowed.len()), ("1 / 2", 1));
         for ue in [0, 1] {
-            [Command::Idle { ue }, Command::Move { ue, gnb: 1 }, Command::Wake { ue }]
-                .into_iter()
-                .for_each(|step| core.run(step));
+            for step in [Command::Idle { ue }, Command::Move { ue, gnb: 1 }, Command::Wake { ue }] {
+                core.run(step);
+            }
         }
         // The other UE's registration area was cut to where the slice is, so it has registered again and lost it.
         assert_eq!(
@@ -143,9 +145,9 @@ fn a_partially_allowed_slice_keeps_its_session_and_has_a_user_plane_only_where_i
             [("1 / 2".into(), 1), ("1 /".into(), 2)]
         );
         assert_eq!(core.forwarding(), 0);
-        [Command::Idle { ue: 0 }, Command::Move { ue: 0, gnb: 0 }, Command::Wake { ue: 0 }]
-            .into_iter()
-            .for_each(|step| core.run(step));
+        for step in [Command::Idle { ue: 0 }, Command::Move { ue: 0, gnb: 0 }, Command::Wake { ue: 0 }] {
+            core.run(step);
+        }
         assert_eq!((core.forwarding(), registrations(&core, 0)), (1, 1));
     }
 }

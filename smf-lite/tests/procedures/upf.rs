@@ -76,7 +76,8 @@ impl Upf {
     }
 
     pub fn lose_state(&mut self) {
-        (self.associated, self.recovery) = (false, Timestamp::from_unix(self.recovery.to_unix() + 1));
+        self.associated = false;
+        self.recovery = Timestamp::from_unix(self.recovery.to_unix() + 1);
         self.sessions.clear();
         self.answers.clear();
     }
@@ -123,16 +124,22 @@ impl Upf {
     }
 
     pub fn receive(&mut self, datagram: &[u8]) -> Option<Vec<u8>> {
+        if !Frame::parse(datagram).unwrap().header.message_type.is_request() {
+            return None;
+        }
+
         let Message { seid, sequence, body } = Message::decode(datagram).unwrap();
         let kind = body.message_type();
-        if self.silent || !kind.is_request() {
+        if self.silent {
             return None;
         } else if let Some(answer) = self.answers.get(datagram) {
             return Some(answer.clone());
         }
+
         let load_control =
             Some(LoadControlInformation { sequence: self.last_id, metric: self.load, ..Default::default() });
-        let (node_id, recovery) = (NodeId::from(self.address), self.recovery);
+        let node_id = NodeId::from(self.address);
+        let recovery = self.recovery;
         let bare = |cause| Body::response_to(kind, cause, None, &node_id, recovery).unwrap();
         let mut cp_seid = self.sessions.get(&seid.0).map_or(Seid(0), |session| session.cp_seid);
         let body = match body {
@@ -141,7 +148,8 @@ impl Upf {
                 let kept = std::mem::replace(&mut self.associated, true) && request.session_retention.is_some();
                 self.sessions.retain(|_, _| kept);
                 let flags = kept.then_some(AsRspFlags::PSREI);
-                let (cause, up_function_features) = (Cause::Accepted, Some(UpFunctionFeatures::FTUP));
+                let cause = Cause::Accepted;
+                let up_function_features = Some(UpFunctionFeatures::FTUP);
                 AssociationSetupResponse {
                     node_id,
                     cause,
@@ -201,6 +209,7 @@ impl Upf {
             }
             other => panic!("the SMF sends {other:?}"),
         };
+
         Some(
             self.answers
                 .entry(datagram.into())
@@ -216,9 +225,16 @@ impl Upf {
         fars: Vec<CreateFar>,
         qers: Vec<CreateQer>,
     ) -> Vec<CreatedPdr> {
-        fars.into_iter().for_each(|far| assert!(session.fars.insert(far.far_id.0, far).is_none()));
-        qers.into_iter().for_each(|qer| assert!(session.qers.insert(qer.qer_id.0, qer).is_none()));
-        let (mut created, mut shared) = (Vec::new(), BTreeMap::new());
+        for far in fars {
+            assert!(session.fars.insert(far.far_id.0, far).is_none());
+        }
+
+        for qer in qers {
+            assert!(session.qers.insert(qer.qer_id.0, qer).is_none());
+        }
+
+        let mut created = Vec::new();
+        let mut shared = BTreeMap::new();
         for mut pdr in pdrs {
             if let Some(FTeid::Choose { id, .. }) = pdr.pdi.f_teid {
                 self.last_id += 1;
@@ -228,6 +244,7 @@ impl Upf {
             }
             assert!(session.pdrs.insert(pdr.pdr_id.0, pdr).is_none());
         }
+
         for pdr in session.pdrs.values() {
             assert!(
                 session.fars.contains_key(&pdr.far_id.unwrap().0)
@@ -239,15 +256,33 @@ impl Upf {
     }
 
     fn modify(&mut self, session: &mut Session, request: SessionModificationRequest) -> Vec<CreatedPdr> {
-        request.remove_pdrs.iter().for_each(|remove| assert!(session.pdrs.remove(&remove.pdr_id.0).is_some()));
-        request.remove_fars.iter().for_each(|remove| assert!(session.fars.remove(&remove.far_id.0).is_some()));
-        request.remove_qers.iter().for_each(|remove| assert!(session.qers.remove(&remove.qer_id.0).is_some()));
-        request.remove_urrs.iter().for_each(|remove| assert!(session.urrs.remove(&remove.urr_id.0).is_some()));
-        request.create_urrs.into_iter().for_each(|urr| assert!(session.urrs.insert(urr.urr_id.0, urr).is_none()));
+        for remove in &request.remove_pdrs {
+            assert!(session.pdrs.remove(&remove.pdr_id.0).is_some());
+        }
+
+        for remove in &request.remove_fars {
+            assert!(session.fars.remove(&remove.far_id.0).is_some());
+        }
+
+        for remove in &request.remove_qers {
+            assert!(session.qers.remove(&remove.qer_id.0).is_some());
+        }
+
+        for remove in &request.remove_urrs {
+            assert!(session.urrs.remove(&remove.urr_id.0).is_some());
+        }
+
+        for urr in request.create_urrs {
+            assert!(session.urrs.insert(urr.urr_id.0, urr).is_none());
+        }
+
         for update in request.update_pdrs {
             let pdr = session.pdrs.get_mut(&update.pdr_id.0).unwrap();
-            (pdr.pdi, pdr.far_id, pdr.precedence) = (update.pdi.unwrap(), update.far_id, update.precedence);
+            pdr.pdi = update.pdi.unwrap();
+            pdr.far_id = update.far_id;
+            pdr.precedence = update.precedence;
         }
+
         session.sst = request.snssai.map_or(session.sst, |slice| slice.sst);
         session.dropped_buffers += usize::from(request.flags == Some(SmReqFlags::DROBU));
         for update in request.update_fars {
@@ -259,9 +294,11 @@ impl Upf {
                 session.end_markers += usize::from(parameters.flags == Some(SmReqFlags::SNDEM));
             }
         }
+
         for update in request.update_qers {
             let qer = session.qers.get_mut(&update.qer_id.0).unwrap();
-            (qer.mbr, qer.gbr) = (update.mbr.or(qer.mbr), update.gbr.or(qer.gbr));
+            qer.mbr = update.mbr.or(qer.mbr);
+            qer.gbr = update.gbr.or(qer.gbr);
         }
         self.create(session, request.create_pdrs, request.create_fars, request.create_qers)
     }

@@ -8,6 +8,7 @@ fn sessions_return_to_a_restarted_upf_as_they_were_and_no_ue_notices() {
     let mut world = World::attached("", &["[[ue.session]]\ntype = \"ipv4v6\"", SESSION]);
     crate::qos::set_flow(&mut world, "voice", 5000, "128 kbps");
     world.run(Command::Idle { ue: 1 });
+
     let snapshot = |world: &World| {
         let mut sessions: Vec<_> = world
             .upf
@@ -18,7 +19,9 @@ fn sessions_return_to_a_restarted_upf_as_they_were_and_no_ue_notices() {
         sessions.sort();
         sessions
     };
-    let (before, messages) = (snapshot(&world), world.down.len());
+
+    let before = snapshot(&world);
+    let messages = world.down.len();
     world.upf.lose_state();
     world.pass(6);
     assert_eq!((snapshot(&world), world.down.len(), world.count("session_restoration")), (before, messages, 2));
@@ -36,7 +39,8 @@ fn a_procedure_that_meets_the_loss_first_restores_at_once() {
 #[test]
 fn if_the_old_tunnel_is_refused_the_gnb_learns_a_new_one() {
     let mut world = World::attached("", &[SESSION]);
-    let (old, address) = (world.upf.only().uplink(), world.ue(0).sessions[0].ipv4);
+    let old = world.upf.only().uplink();
+    let address = world.ue(0).sessions[0].ipv4;
     world.upf.refuses = |body| matches!(body, Body::SessionEstablishmentRequest(r) if matches!(r.create_pdrs[0].pdi.f_teid, Some(FTeid::Fixed { .. })));
     world.upf.lose_state();
     world.pass(6);
@@ -65,7 +69,9 @@ fn a_upf_that_dropped_the_association_while_silent_is_refilled() {
     let mut world = World::attached("", &[SESSION]);
     world.upf.silent = true;
     world.pass(20);
-    (world.upf.silent, world.upf.associated, world.upf.sessions) = (false, false, Default::default());
+    world.upf.silent = false;
+    world.upf.associated = false;
+    world.upf.sessions = Default::default();
     world.pass(20);
     assert!(world.upf.only().gnb().is_some());
 }
@@ -91,6 +97,7 @@ fn a_tunnel_that_the_gnb_has_lost_is_set_up_again() {
         error_indication_report,
         ..Default::default()
     };
+
     world.upf_sends(|upf| upf.request(upf.only().cp_seid, report));
     world.upf_sends(|upf| upf.data_report());
     assert!(world.upf.only().gnb().is_some() && world.sent("Paging") == 0);

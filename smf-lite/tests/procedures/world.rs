@@ -37,7 +37,8 @@ pub fn imsi(ue: usize) -> Imsi {
 
 /// The sum of the metrics that have `label` as the value of a label.
 pub fn count(core: &Core, label: &str) -> u64 {
-    let (metrics, quoted) = (core.metrics(), format!("\"{label}\""));
+    let metrics = core.metrics();
+    let quoted = format!("\"{label}\"");
     metrics
         .lines()
         .filter(|line| line.contains(&quoted))
@@ -78,16 +79,20 @@ impl World {
             "f1ab1074477ebcc7f554ea1c5fc368b1616730155e0041ac447d6301975fecda",
         )
         .unwrap();
+
         let mut config = Config::parse(&format!("slices = [1, \"2-00000a\"]\n{core}\n{NETWORKS}")).unwrap();
         config.database = directory.path().join("subscribers.db");
         let mut ran = "plmn = \"001-01\"\namf = \"192.0.2.1\"\n".to_owned();
         for (id, tac, slices) in [(1, 1, "[1, \"2-00000a\"]"), (2, 1, "[1, \"2-00000a\"]"), (3, 2, "[1]")] {
             ran += &format!("[[gnb]]\nid = {id}\nn3 = \"192.0.2.10{id}\"\ntac = {tac}\nslices = {slices}\n");
         }
+
         for (index, ue) in ues.iter().enumerate() {
             ran += &format!("[[ue]]\nimsi = \"{}\"\nk = \"{K}\"\nopc = \"{OPC}\"\n{ue}\n", imsi(index));
         }
-        let (now, open) = (Instant::now(), || Store::open(&config.database).unwrap());
+
+        let now = Instant::now();
+        let open = || Store::open(&config.database).unwrap();
         let mut world = Self {
             core: Core::new(config.clone(), open(), now, SystemTime::now()).unwrap(),
             ran: Ran::new(ran_sim::config::Config::parse(&ran).unwrap(), now),
@@ -106,8 +111,14 @@ impl World {
             config,
             directory,
         };
-        (0..ues.len()).for_each(|ue| world.provision(ue, &[]));
-        (0..3).for_each(|gnb| world.connect(gnb));
+
+        for ue in 0..ues.len() {
+            world.provision(ue, &[]);
+        }
+
+        for gnb in 0..3 {
+            world.connect(gnb);
+        }
         world
     }
 
@@ -122,6 +133,7 @@ impl World {
                 world.events
             );
         }
+
         world.events.clear();
         world
     }
@@ -151,9 +163,13 @@ impl World {
         self.core =
             Core::new(self.config.clone(), Store::open(&self.config.database).unwrap(), self.now, SystemTime::now())
                 .unwrap();
-        (0..3).for_each(|gnb| self.ran.handle(self.now, ran_sim::Input::Closed(gnb)));
+        for gnb in 0..3 {
+            self.ran.handle(self.now, ran_sim::Input::Closed(gnb));
+        }
         self.settle();
-        (0..3).for_each(|gnb| self.connect(gnb));
+        for gnb in 0..3 {
+            self.connect(gnb);
+        }
     }
 
     pub fn input(&mut self, input: Input) {
@@ -163,7 +179,8 @@ impl World {
 
     /// Sends a message as if from a gNB, and returns what the core sends because of it.
     pub fn inject(&mut self, link: Link, message: impl Into<Message>) -> Vec<Message> {
-        let (before, octets) = (self.down.len(), message.into().encode().unwrap());
+        let before = self.down.len();
+        let octets = message.into().encode().unwrap();
         self.wire.push(("ngap", octets.clone()));
         self.input(Input::N2(link, &octets));
         self.down[before..].iter().map(|(_, message)| message.clone()).collect()
@@ -219,7 +236,9 @@ impl World {
             }
             Output::N4(to, request) => {
                 let response = self.upf.receive(&request);
-                response.iter().for_each(|response| self.core.handle(self.now, Input::N4(to, response)));
+                for response in response.iter() {
+                    self.core.handle(self.now, Input::N4(to, response));
+                }
                 self.wire.extend([request].into_iter().chain(response).map(|octets| ("pfcp", octets)));
             }
             Output::N4User(_, datagram) => {

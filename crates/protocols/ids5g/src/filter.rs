@@ -84,6 +84,7 @@ impl Filter {
         fn both<T: Copy>(ours: Option<T>, theirs: Option<T>, common: fn(T, T) -> Option<T>) -> Option<Option<T>> {
             ours.zip(theirs).map_or(Some(ours.or(theirs)), |(ours, theirs)| common(ours, theirs).map(Some))
         }
+
         let ports = |a: Ports, b: Ports| Some(Ports(a.0.max(b.0), a.1.min(b.1))).filter(|ports| ports.0 <= ports.1);
         Some(Self {
             protocol: both(self.protocol, other.protocol, |a, b| (a == b).then_some(a))?,
@@ -121,6 +122,7 @@ mod tests {
                 }
             }
         }
+
         let mut packets = Vec::new();
         for remote in [[10, 0, 0, 1], [10, 1, 0, 1], [11, 0, 0, 1]].map(IpAddr::from) {
             packets.extend([(6, 5), (17, 1), (17, 5), (17, 6)].map(|(protocol, port)| Packet {
@@ -129,6 +131,7 @@ mod tests {
                 ports: Some((0, port)),
             }));
         }
+
         for (a, b) in filters.iter().flat_map(|a| filters.iter().map(move |b| (a, b))) {
             for packet in &packets {
                 let by_both = a.matches(packet) && b.matches(packet);

@@ -20,7 +20,8 @@ impl Plmn {
 
     fn unpack(octets: [u8; 3], order: impl Fn([u8; 3]) -> [u8; 3]) -> Option<Self> {
         let [a, b, c] = octets;
-        let (mcc, mnc) = ([a & 15, a >> 4, b & 15], order([b >> 4, c & 15, c >> 4]));
+        let mcc = [a & 15, a >> 4, b & 15];
+        let mnc = order([b >> 4, c & 15, c >> 4]);
         let valid = mcc.iter().chain(&mnc[..2]).all(|d| *d < 10) && (mnc[2] < 10 || mnc[2] == FILLER);
         valid.then_some(Self { mcc, mnc })
     }

@@ -33,9 +33,9 @@ impl<const N: usize> Secret<N> {
     /// Reads hexadecimal digits; a leading `0x` and spaces, colons or dashes between them are allowed.
     pub fn from_hex(text: &str) -> Option<Self> {
         let text = text.strip_prefix("0x").or(text.strip_prefix("0X")).unwrap_or(text);
-        let digits = text.chars().filter(|c| !c.is_whitespace() && !matches!(c, ':' | '-')).map(|c| c.to_digit(16));
-        let digits = digits.collect::<Option<Vec<_>>>().filter(|digits| digits.len() == 2 * N)?;
-        Some(Self(std::array::from_fn(|i| (digits[2 * i] << 4 | digits[2 * i + 1]) as u8)))
+        let digits: String = text.chars().filter(|c| !c.is_whitespace() && !matches!(c, ':' | '-')).collect();
+        let mut octets = [0; N];
+        hex::decode_to_slice(digits, &mut octets).ok().map(|()| Self(octets))
     }
 }
 
@@ -89,7 +89,8 @@ impl Credentials {
 
     /// Makes a vector. The separation bit of `amf` is set, as 5G requires.
     pub fn vector(&self, rand: [u8; 16], sequence: u64, amf: u16, serving: Plmn) -> Vector {
-        let (name, amf) = (serving.serving_network_name(), Amf::new(&(amf | 0x8000).to_be_bytes()));
+        let name = serving.serving_network_name();
+        let amf = Amf::new(&(amf | 0x8000).to_be_bytes());
         let made = self.milenage().authentication_vector(&Rand::new(&rand), &sqn(sequence), &amf);
         let expected = made.xres_star(name.as_bytes()).expect(SHORT_NAME);
         let kausf = kdf::derive_kausf(made.ck(), made.ik(), name.as_bytes(), made.autn()).expect(SHORT_NAME);
@@ -103,7 +104,8 @@ impl Credentials {
 
     /// Answers a challenge, unless its MAC shows that it was made with another key.
     pub fn answer(&self, rand: &[u8; 16], autn: &[u8; 16], serving: Plmn) -> Option<Answer> {
-        let (name, autn) = (serving.serving_network_name(), Autn::new(autn));
+        let name = serving.serving_network_name();
+        let autn = Autn::new(autn);
         let usim = self.milenage().check_autn(&Rand::new(rand), &autn).ok()?;
         let kausf = kdf::derive_kausf(usim.ck(), usim.ik(), name.as_bytes(), &autn).ok()?;
         let response = *usim.res_star(name.as_bytes()).ok()?.as_octets();

@@ -72,7 +72,8 @@ value! {
         |guti| [&[0xf2][..], &guti.guami.plmn.to_nas(), &[guti.guami.region], &put_short(guti.short())].concat(),
         |octets| {
             let mut reader = body(octets, 2)?;
-            let (plmn, region) = (Plmn::from_nas(reader.array()?)?, reader.u8()?);
+    let plmn = Plmn::from_nas(reader.array()?)?;
+    let region = reader.u8()?;
             let STmsi { set, pointer, tmsi } = get_short(&mut reader)?;
             Self { guami: Guami { plmn, region, set, pointer }, tmsi }
         };

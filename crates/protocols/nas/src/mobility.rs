@@ -234,12 +234,15 @@ fn put_areas(list: &AreaList) -> Vec<u8> {
 /// Reads the first partial list, whichever of its types it has (TS 24.501 9.11.3.9, 9.11.3.49).
 fn get_areas(octets: &[u8]) -> Option<AreaList> {
     let mut reader = Reader(octets);
-    let (head, plmn) = (reader.u8()?, Plmn::from_nas(reader.array()?)?);
-    let (kind, count) = (head >> 5 & 3, u32::from(head & 31) + 1);
+    let head = reader.u8()?;
+    let plmn = Plmn::from_nas(reader.array()?)?;
+    let kind = head >> 5 & 3;
+    let count = u32::from(head & 31) + 1;
     let mut tac = |skip| {
         reader.take(skip)?;
         reader.array().map(|[a, b, c]| u32::from_be_bytes([0, a, b, c]))
     };
+
     let tacs = match kind {
         0 | 2 => (0..count).map(|i| tac(if kind == 2 && i > 0 { 3 } else { 0 })).collect::<Option<_>>()?,
         1 => tac(0).map(|first| (first..first + count).collect())?,

@@ -67,6 +67,7 @@ fn put_filter(filter: &Filter) -> Vec<u8> {
             None => {}
         }
     }
+
     // An empty filter is the match-all component.
     if out.is_empty() { vec![0x01] } else { out }
 }
@@ -121,7 +122,8 @@ fn get_rule(id: u8, mut body: Reader) -> Option<RuleChange> {
         operation @ (CREATE | REPLACE_FILTERS) => {
             let filters =
                 (0..head & 15).map(|_| body.u8().and_then(|_| get_filter(body.sized()?))).collect::<Option<_>>()?;
-            let (precedence, qfi) = (body.u8().unwrap_or(0), Qfi(body.u8().unwrap_or(0) & 0x3f));
+            let precedence = body.u8().unwrap_or(0);
+            let qfi = Qfi(body.u8().unwrap_or(0) & 0x3f);
             Some(RuleChange::Set {
                 id,
                 exists: operation != CREATE,
@@ -152,7 +154,9 @@ fn put_flow(flow: &FlowChange) -> Vec<u8> {
 
 fn get_flow(reader: &mut Reader) -> Option<FlowChange> {
     let [qfi, operation, count] = reader.array()?;
-    let (qfi, mut five_qi, mut rates) = (Qfi(qfi & 0x3f), 0, [None; 4]);
+    let qfi = Qfi(qfi & 0x3f);
+    let mut five_qi = 0;
+    let mut rates = [None; 4];
     for _ in 0..count & 0x3f {
         match (reader.u8()?, Reader(reader.sized()?)) {
             (1, mut content) => five_qi = content.u8()?,
@@ -160,6 +164,7 @@ fn get_flow(reader: &mut Reader) -> Option<FlowChange> {
             _ => {}
         }
     }
+
     let pair = |up: Option<_>, down: Option<_>| Some(Rates { uplink: up?, downlink: down? });
     let gbr = pair(rates[0], rates[1])
         .map(|guaranteed| Gbr { guaranteed, maximum: pair(rates[2], rates[3]).unwrap_or(guaranteed) });
@@ -172,7 +177,8 @@ fn get_flow(reader: &mut Reader) -> Option<FlowChange> {
 value! {
     Vec<RuleChange>, |rules| rules.iter().flat_map(put_rule).collect(), |octets| {
         let rule = |reader: &mut Reader| {
-            let (id, length) = (reader.u8()?, reader.u16()?);
+    let id = reader.u8()?;
+    let length = reader.u16()?;
             get_rule(id, Reader(reader.take(length.into())?))
         };
         Reader::all(octets, rule).unwrap_or_else(|| vec![RuleChange::Unsupported])

@@ -91,7 +91,8 @@ mod tests {
 
     #[test]
     fn a_mapped_slice_takes_one_of_the_five_lengths_that_are_defined() {
-        let (plain, full) = (Snssai::new(1, None), Snssai::new(2, Some([0, 0, 9])));
+        let plain = Snssai::new(1, None);
+        let full = Snssai::new(2, Some([0, 0, 9]));
         let cases: [(_, _, &[u8]); 6] = [
             (plain, None, &[1]),
             (plain, Some(plain), &[1, 1]),
@@ -100,6 +101,7 @@ mod tests {
             (full, Some(full), &[2, 0, 0, 9, 2, 0, 0, 9]),
             (plain, Some(full), &[1, 0xff, 0xff, 0xff, 2, 0, 0, 9]),
         ];
+
         for (slice, home, octets) in cases {
             let mapped = Mapped { slice, home };
             assert_eq!((&mapped.put()[..], Mapped::get(octets)), (octets, Some(mapped)));

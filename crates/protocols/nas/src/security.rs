@@ -60,6 +60,7 @@ impl<'a> Pdu<'a> {
             4 => Protection::NewFull,
             _ => return None,
         };
+
         let (mac, signed) = rest.split_first_chunk().filter(|(_, signed)| signed.len() > 3)?;
         Some(Self::Protected(Protected { protection, mac: u32::from_be_bytes(*mac), signed }))
     }
@@ -141,7 +142,9 @@ impl Context {
 
     /// The keys and counts of the network's context.
     pub fn keys(&self) -> Keys {
-        let (kamf, key_set, selected) = (Secret(*self.kamf.as_octets()), self.key_set, self.selected);
+        let kamf = Secret(*self.kamf.as_octets());
+        let key_set = self.key_set;
+        let selected = self.selected;
         Keys { kamf, key_set, selected, next_downlink: self.next_sent, next_uplink: self.next_received }
     }
 
@@ -168,7 +171,8 @@ impl Context {
 
     /// Protects a plain message with the next count; `None` once the counts are used up.
     pub fn protect(&mut self, plain: &[u8], protection: Protection) -> Option<Vec<u8>> {
-        let (count, direction) = (Some(self.next_sent).filter(|count| *count < COUNTS)?, self.directions().0);
+        let count = Some(self.next_sent).filter(|count| *count < COUNTS)?;
+        let direction = self.directions().0;
         self.next_sent += 1;
         let mut pdu = [&[MOBILITY_MANAGEMENT, protection as u8, 0, 0, 0, 0, count as u8], plain].concat();
         if protection.is_ciphered() {
@@ -188,6 +192,7 @@ impl Context {
         if count >= COUNTS || self.mac(count, direction, pdu.signed) != pdu.mac {
             return None;
         }
+
         self.next_received = count + 1;
         let mut plain = body.to_vec();
         if pdu.protection.is_ciphered() {

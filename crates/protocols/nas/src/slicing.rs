@@ -162,7 +162,8 @@ value! {
         },
         |octets| Self(Reader::all(octets, |reader| {
             let mut item = Reader(take_long(reader)?);
-            let (slice, _count) = (take(&mut item)?, item.u16()?);
+    let slice = take(&mut item)?;
+    let _count = item.u16()?;
             let cell = |reader: &mut Reader| {
                 let [a, b, c, d, e] = reader.array()?;
                 Some((Plmn::from_nas(reader.array()?)?, u64::from_be_bytes([0, 0, 0, a, b, c, d, e]) >> 4))
@@ -191,7 +192,8 @@ value! {
         },
         |octets| {
             let mut reader = Reader(octets);
-            let (head, timer) = (reader.u8().filter(|head| head >> 4 == 1)?, Timer3::get(reader.take(1)?)?);
+    let head = reader.u8().filter(|head| head >> 4 == 1)?;
+    let timer = Timer3::get(reader.take(1)?)?;
             let mut item = || {
                 let head = reader.u8().filter(|head| head & 15 == MAX_UES_REACHED)?;
                 Snssai::get(reader.take((head >> 4).into())?)
@@ -220,29 +222,36 @@ mod tests {
     /// Wireshark 4.0 knows none of Release 18, so the check is the library's own reader of each value.
     #[test]
     fn another_implementation_reads_each_value_as_it_was_meant() {
-        let (old, new, plmn) = ("2-00000a".parse().unwrap(), Snssai::new(3, None), "001-01".parse().unwrap());
+        let old = "2-00000a".parse().unwrap();
+        let new = Snssai::new(3, None);
+        let plmn = "001-01".parse().unwrap();
         fn octets<T: Value + PartialEq + std::fmt::Debug>(value: T) -> Vec<u8> {
             assert_eq!(T::get(&value.put()).as_ref(), Some(&value));
             value.put()
         }
+
         let read = oxi::NasAlternativeNssai::new(octets(Alternatives(vec![(old, new)]))).entries();
         assert_eq!((&read[0].replaced[..], &read[0].alternative[..]), (&[2, 0, 0, 10][..], &[3][..]));
         let partial = PartialSlices(vec![(new, AreaList { plmn, tacs: vec![7] })]);
         let read = oxi::NasPartialNssai::new(octets(partial.clone())).entries();
         assert_eq!(read[0].tai_list, [0, 0, 0xf1, 0x10, 0, 0, 7]);
+
         let read = oxi::NasOnDemandNssai::new(octets(OnDemand(vec![(old, 258)]))).entries();
         assert_eq!(read[0].slice_dereg_inactivity_timer, Some([0, 1, 2]));
         let read = oxi::NasSNssaiTimeValidityInformation::new(octets(TimeValidity(vec![(old, 1, 2)]))).entries();
         assert_eq!(read[0].time_windows[0].stop_time, [0, 0, 0, 2, 0, 0, 0, 0]);
+
         let cells = CellValidity(vec![(old, vec![(plmn, 0x123)])]);
         let read = oxi::NasSNssaiLocationValidityInformation::new(octets(cells.clone())).entries();
         assert_eq!(read[0].nr_cgis[0].nr_cell_id, [0, 0, 0, 0x12, 0x30]);
         assert!(oxi::NasNssrgInformation::new(octets(SliceGroups(vec![(old, vec![1, 2])]))).is_well_formed());
         assert!(oxi::NasNsagInformation::new(octets(AccessGroups(vec![(9, vec![old, new])]))).is_well_formed());
+
         let full = FullSlices(vec![old, new], Timer3::at_least(std::time::Duration::from_secs(60)));
         assert!(oxi::NasExtendedRejectedNssai::new(octets(full)).is_well_formed());
         let container = SliceContainer { cells: Some(cells), partly_allowed: None, partly_rejected: Some(partial) };
         assert_eq!(oxi::NasType6IeContainer::new(octets(container)).entries().len(), 2);
+
         let all = oxi::NasFGmmCapability::new(SliceSupport::ALL.to_capability());
         assert!(all.er_nssai() && all.nssrg() && all.nsag() && all.nsr());
         assert!(all.pns() && all.temp_ns() && all.slvi() && all.nsuc());

@@ -89,13 +89,16 @@ pub fn ue_mac(kausf: &Secret<32>, counter: u16) -> Option<Secret<16>> {
 /// What a genuine container says, and its counter, which must be above `last`.
 pub fn open(container: &[u8], kausf: &Secret<32>, last: u16) -> Option<(Preferences, u16)> {
     let mut reader = Reader(container);
-    let (header, mac, counter) = (reader.u8()?, Secret(reader.array()?), reader.u16()?);
+    let header = reader.u8()?;
+    let mac = Secret(reader.array()?);
+    let counter = reader.u16()?;
     let is_genuine = Content { header, body: reader.0.to_vec() }.mac(kausf, counter)? == mac;
     if !is_genuine || counter <= last || header & !HAS_PARAMETERS != PLMN_LIST {
         return None;
     } else if header == PLMN_LIST {
         return Some((Preferences { plmns: get_plmns(reader.0)?, by_slice: Vec::new() }, counter));
     }
+
     let plmns = get_plmns(get_long(&mut reader)?)?;
     let slices = if reader.u8()? == SLICES { get_long(&mut reader)? } else { &[] };
     let by_slice = Reader::all(slices, |reader| Some((Snssai::get(reader.sized()?)?, get_plmns(reader.sized()?)?)))?;
@@ -131,7 +134,8 @@ mod tests {
 
     #[test]
     fn a_container_opens_only_whole_fresh_and_under_its_key() {
-        let (key, plmn) = (Secret([7; 32]), |text: &str| text.parse::<Plmn>().unwrap());
+        let key = Secret([7; 32]);
+        let plmn = |text: &str| text.parse::<Plmn>().unwrap();
         for by_slice in [Vec::new(), vec![(Snssai::new(2, Some([0, 0, 1])), vec![plmn("001-003")])]] {
             let preferences = Preferences { plmns: vec![plmn("001-02"), plmn("001-003")], by_slice };
             let content = Content::from(&preferences);

@@ -100,7 +100,8 @@ impl Suci {
         let (Some(_), Some(&[scheme, id])) = (self.home(), self.0.get(6..8)) else {
             return Err(invalid("it does not hold an IMSI"));
         };
-        let (scheme, mut octets) = (scheme & 15, self.0.clone());
+        let scheme = scheme & 15;
+        let mut octets = self.0.clone();
         let key = keys.iter().find(|key| key.id == id && key.profile as u8 == scheme);
         match (scheme, key) {
             // Some UEs leave their key identifier in a SUCI of the null scheme.
@@ -108,6 +109,7 @@ impl Suci {
             (_, None) => return Err(SuciError::UnknownKey { id, scheme }),
             _ => {}
         }
+
         // With one UDM the routing indicator means nothing, and UEs fill it in many ways.
         octets[4..6].copy_from_slice(&[0xf0, 0xff]);
         let suci = oxi::Suci::from_nas_octets(&octets).map_err(invalid)?;

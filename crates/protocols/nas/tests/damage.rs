@@ -16,6 +16,7 @@ fn samples() -> Vec<Vec<u8>> {
         sessions: Some([1, 9].into_iter().collect()),
         ..mm::RegistrationRequest::new(kind, KeySet(None), Identity::Suci(suci))
     };
+
     let dnn = Some(mm::RequestedDnn("a.b".parse().ok()));
     let transport = mm::UplinkTransport { dnn, ..mm::UplinkTransport::new(nas::PayloadType::SESSION, vec![1]) };
     let complete = mm::SecurityModeComplete { imeisv: nas::Pei::new("3500000012345601"), container: None };
@@ -25,18 +26,21 @@ fn samples() -> Vec<Vec<u8>> {
         remote_ports: Some(Ports(1, 2)),
         local_ports: None,
     };
+
     let rule =
         RuleChange::Set { id: 0, exists: false, default: false, filters: vec![filter], precedence: 1, qfi: Qfi(0) };
     let gbr = Some(Gbr { guaranteed: Rates::both(64_000), maximum: Rates::both(5_000_000) });
     let flow = FlowChange::Set { qfi: Qfi(0), exists: false, five_qi: 1, gbr };
     let mut options = Options::default();
     options.push(Options::IPCP, &[1, 0, 0, 4]);
+
     let establishment = sm::EstablishmentRequest { options: Some(options), ..sm::EstablishmentRequest::new([0xff; 2]) };
 
     let mobility = [mm::Message::from(registration), transport.into(), complete.into()].map(|message| {
         assert_eq!(mm::Message::decode(&message.encode().unwrap()).unwrap(), message);
         message.encode().unwrap()
     });
+
     let session = [
         sm::Message::from(establishment),
         sm::ModificationRequest { rules: Some(vec![rule]), flows: Some(vec![flow]) }.into(),
@@ -59,7 +63,7 @@ proptest! {
 
     #[test]
     fn what_still_decodes_after_damage_can_be_used(mut octets in prop::sample::select(samples()), damage: Vec<(prop::sample::Index, u8)>) {
-        damage.iter().take(3).for_each(|(index, octet)| *index.get_mut(&mut octets) = *octet);
+for (index, octet) in damage.iter().take(3) { *index.get_mut(&mut octets) = *octet; }
         if let Ok(mm::Message::RegistrationRequest(mm::RegistrationRequest { identity: Identity::Suci(suci), .. })) = mm::Message::decode(&octets) {
             prop_assert!(suci.reveal(&[]).is_err() || suci.home().is_some());
         }

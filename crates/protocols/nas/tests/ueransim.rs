@@ -25,10 +25,11 @@ fn another_implementations_identity_answer_and_first_protected_message_are_under
     else {
         panic!("other messages");
     };
+
     let Identity::Suci(suci) = &request.identity else { panic!("no SUCI") };
     let private = Secret::from_hex("c53c22208b61860b06c62e5406a7b330c2b577aa5558981510d128247d38bd1d").unwrap();
-    let (imsi, plmn) =
-        (suci.reveal(&[PrivateKey::new(1, Profile::A, &private).unwrap()]).unwrap(), suci.home().unwrap());
+    let imsi = suci.reveal(&[PrivateKey::new(1, Profile::A, &private).unwrap()]).unwrap();
+    let plmn = suci.home().unwrap();
     assert_eq!(format!("{imsi} {plmn}"), "310410000000001 310-410");
 
     let [k, opc] = ["465b5ce8b199b49faa5f0a2ee238a6bc", "e8ed289deba952e4283b54e88e6183ca"]

@@ -59,6 +59,7 @@ fn both_suci_profiles_reveal_the_imsi_of_ts_33_501_annex_c_4() {
         PrivateKey::new(1, Profile::B, &secret("f1ab1074477ebcc7f554ea1c5fc368b1616730155e0041ac447d6301975fecda"))
             .unwrap(),
     ];
+
     for (scheme, output) in [(1, a), (2, b)] {
         let mut suci = Suci(
             [vec![0x01, 0x72, 0x24, 0x10, 0xf0, 0xff, scheme, 1], hex::decode(output.replace(' ', "")).unwrap()]
@@ -74,8 +75,8 @@ fn both_suci_profiles_reveal_the_imsi_of_ts_33_501_annex_c_4() {
 /// TS 33.401 annex C for algorithms 1 and 2, and the 128-EEA3 and 128-EIA3 test data for 3.
 #[test]
 fn the_ciphering_algorithms_give_the_published_ciphertexts() {
-    let (key, plain) =
-        ("d3c5d592327fb11c4035c6680af8c6d1", "981ba6824c1bfb1ab485472029b71d808ce33e2cc3c0b5fc1f3de8a6dc66b1f0");
+    let key = "d3c5d592327fb11c4035c6680af8c6d1";
+    let plain = "981ba6824c1bfb1ab485472029b71d808ce33e2cc3c0b5fc1f3de8a6dc66b1f0";
     let zuc = ("173d14ba5003731d7a60049470f00a29", "6cf65340735552ab0c9752fa6f9025fe0bd675d9005875b200");
     for (number, (key, plain), count, bearer, direction, bits, expected) in [
         (
@@ -98,7 +99,8 @@ fn the_ciphering_algorithms_give_the_published_ciphertexts() {
         ),
         (3, zuc, 0x6603_5492, 0x0f, 0, 193, "a6c85fc66afb8533aafc2518dfe784940ee1e4b030238cc800"),
     ] {
-        let (mut data, bearer) = (hex::decode(plain).unwrap(), Bearer::new(bearer).unwrap());
+        let mut data = hex::decode(plain).unwrap();
+        let bearer = Bearer::new(bearer).unwrap();
         nea_cipher_bits(
             &KNasEnc::new(&secret(key).0),
             count,
@@ -120,7 +122,8 @@ fn the_integrity_algorithms_give_the_published_macs() {
         (2, "d3c5d592327fb11c4035c6680af8c6d1", 0x398a_59b4, 0x1a, 1, 64, "484583d5afe082ae", 0xb937_87e6),
         (3, "47054125561eb2dda94059da05097850", 0x561e_b2dd, 0x14, 0, 90, "000000000000000000000000", 0x6719_a088),
     ] {
-        let (message, bearer) = (hex::decode(message).unwrap(), Bearer::new(bearer).unwrap());
+        let message = hex::decode(message).unwrap();
+        let bearer = Bearer::new(bearer).unwrap();
         let mac = nia_mac_bits(
             &KNasInt::new(&secret(key).0),
             count,
@@ -137,7 +140,8 @@ fn the_integrity_algorithms_give_the_published_macs() {
 #[test]
 fn a_message_opens_once_in_order_and_across_the_wrap_of_its_sequence_number() {
     let context = |side| Context::new(&Secret([7; 32]), 0, Selected { ciphering: 1, integrity: 3 }, side).unwrap();
-    let (mut ue, mut network) = (context(Side::Ue), context(Side::Network));
+    let mut ue = context(Side::Ue);
+    let mut network = context(Side::Network);
     let open = |context: &mut Context, octets: &[u8]| match Pdu::parse(octets) {
         Some(Pdu::Protected(protected)) => context.open(&protected),
         _ => None,

@@ -14,7 +14,8 @@ const RRC_COMMAND: [u8; 4] = [0x00, 0x10, 0x00, 0x00];
 /// The source's container. `token` travels as the time spent in the source cell, which has 12 bits.
 pub fn source_container(source: Location, target: Location, token: u16) -> Result<Octets> {
     let cell = |at| asn::NGRANCGI::nR_CGI(put_cell(at));
-    let (size, time) = (asn::CellType::new(asn::CellSize::small, None), asn::TimeUEStayedInCell(token));
+    let size = asn::CellType::new(asn::CellSize::small, None);
+    let time = asn::TimeUEStayedInCell(token);
     let visit = asn::LastVisitedNGRANCellInformation::new(cell(source), size, time, None, None, None);
     let history = vec![asn::LastVisitedCellItem::new(asn::LastVisitedCellInformation::nGRANCell(visit), None)];
     let container = asn::SourceNGRANNodeToTargetNGRANNodeTransparentContainer::new(

@@ -269,7 +269,8 @@ pub(crate) fn get_guami(guami: &asn::GUAMI) -> Result<Guami> {
 
 pub(crate) fn put_connections(ids: &[UeIds]) -> asn::UEAssociatedLogicalNGConnectionList {
     let item = |ids: &UeIds| {
-        let (amf, ran) = (ids.amf.map(|id| asn::AMFUENGAPID(id.0)), ids.ran.map(|id| asn::RANUENGAPID(id.0)));
+        let amf = ids.amf.map(|id| asn::AMFUENGAPID(id.0));
+        let ran = ids.ran.map(|id| asn::RANUENGAPID(id.0));
         asn::UEAssociatedLogicalNGConnectionItem::new(amf, ran, None)
     };
     asn::UEAssociatedLogicalNGConnectionList(ids.iter().map(item).collect())
@@ -284,12 +285,14 @@ pub(crate) fn get_connections(list: &asn::UEAssociatedLogicalNGConnectionList) -
 }
 
 fn put_tmsi(id: STmsi) -> asn::FiveGSTMSI {
-    let (set, pointer) = (Bits::low(id.set.into(), 10), Bits::low(id.pointer.into(), 6));
+    let set = Bits::low(id.set.into(), 10);
+    let pointer = Bits::low(id.pointer.into(), 6);
     asn::FiveGSTMSI::new(asn::AMFSetID(set), asn::AMFPointer(pointer), asn::FiveGTMSI(id.tmsi.to_be_bytes()), None)
 }
 
 fn get_tmsi(id: &asn::FiveGSTMSI) -> STmsi {
-    let (set, pointer) = (id.amf_set_id.0.value() as u16, id.amf_pointer.0.value() as u8);
+    let set = id.amf_set_id.0.value() as u16;
+    let pointer = id.amf_pointer.0.value() as u8;
     STmsi { set, pointer, tmsi: u32::from_be_bytes(id.five_g_tmsi.0) }
 }
 

@@ -120,7 +120,8 @@ impl Field for Vec<ServedArea> {
 const S_NSSAI: u16 = 148;
 
 fn slice_extension(slice: Snssai) -> Option<asn::ProtocolExtensionContainer<'static>> {
-    let (id, value) = (asn::ProtocolExtensionID(S_NSSAI), encode(&put_slice(slice)).ok()?);
+    let id = asn::ProtocolExtensionID(S_NSSAI);
+    let value = encode(&put_slice(slice)).ok()?;
     Some(asn::ProtocolExtensionContainer(vec![asn::ProtocolExtensionField::new(
         id,
         asn::Criticality::reject,

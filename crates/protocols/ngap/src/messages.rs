@@ -223,7 +223,8 @@ impl Message {
     /// Writes the PDU. It fails if a value is outside the range that ASN.1 gives it.
     pub fn encode(&self) -> Result<Vec<u8>> {
         let (class, code, criticality, octets) = self.parts()?;
-        let (procedure_code, value) = (asn::ProcedureCode(code), octets.into());
+        let procedure_code = asn::ProcedureCode(code);
+        let value = octets.into();
         let pdu = match class {
             Class::Request => NGAPPDU::initiatingMessage(asn::InitiatingMessage { procedure_code, criticality, value }),
             Class::Success => NGAPPDU::successfulOutcome(asn::SuccessfulOutcome { procedure_code, criticality, value }),
@@ -251,6 +252,7 @@ impl Message {
                 }
             };
         }
+
         let (amf, ran) = ids!(
             DownlinkNasTransport UplinkNasTransport NasNonDelivery ContextSetupRequest ContextSetupResponse
             ContextSetupFailure ContextModificationRequest ContextModificationResponse ContextModificationFailure

@@ -223,7 +223,8 @@ ie! {
             let accepted = done.forwarding.map(|_| asn::DataForwardingAccepted::data_forwarding_accepted);
             let flows = items(&done.flows, |qfi| asn::QosFlowItemWithDataForwarding::new(qfi, accepted, None));
             let flows = asn::QosFlowListWithDataForwarding(flows.unwrap_or_default());
-            let (downlink, forwarding) = (put_tunnel(done.downlink), done.forwarding.map(put_tunnel));
+    let downlink = put_tunnel(done.downlink);
+    let forwarding = done.forwarding.map(put_tunnel);
             asn::HandoverRequestAcknowledgeTransfer::new(downlink, forwarding, None, flows, None, None, None)
         },
         |done| Self {
@@ -321,6 +322,7 @@ fn put_qos(flow: &Flow) -> asn::QosFlowLevelQosParameters {
             [maximum.downlink, maximum.uplink, guaranteed.downlink, guaranteed.uplink].map(|r| asn::BitRate(r.0));
         asn::GBRQosInformation::new(a, b, c, d, None, None, None, None)
     });
+
     asn::QosFlowLevelQosParameters::new(
         asn::QosCharacteristics::nonDynamic5QI(standard),
         priority,

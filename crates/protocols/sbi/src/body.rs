@@ -1,7 +1,9 @@
 //! Bodies: JSON alone, or followed by binary parts in `multipart/related` (TS 29.500 6.1.2.4, RFC 2387).
 
 use crate::{MAX_BODY, Problem};
+use futures_util::{FutureExt, stream};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Bytes;
 use hyper::header::{CONTENT_TYPE, HeaderMap};
 use serde_json::{Value, json};
 
@@ -53,24 +55,23 @@ impl From<Value> for Body {
     }
 }
 
-fn split_once<'a>(octets: &'a [u8], mark: &[u8]) -> Option<(&'a [u8], &'a [u8])> {
-    let at = octets.windows(mark.len()).position(|window| window == mark)?;
-    Some((&octets[..at], &octets[at + mark.len()..]))
-}
-
 fn split_parts(octets: &[u8], boundary: &str) -> Option<Vec<Part>> {
-    let delimiter = format!("\r\n--{boundary}").into_bytes();
-    let (mut rest, mut parts) = (split_once(octets, &delimiter[2..])?.1, Vec::new());
-    while !rest.starts_with(b"--") {
-        let (part, after) = split_once(rest, &delimiter).filter(|_| parts.len() < MAX_PARTS)?;
-        let (head, octets) = split_once(part, b"\r\n\r\n")?;
-        let head = str::from_utf8(head).ok()?;
-        let header = |wanted: &str| {
-            let found = head.lines().filter_map(|line| line.split_once(':')).find(|h| h.0.eq_ignore_ascii_case(wanted));
-            found.map_or("", |(_, value)| value.trim().trim_matches(['<', '>'])).to_owned()
+    let whole = stream::iter([Ok::<_, std::convert::Infallible>(Bytes::copy_from_slice(octets))]);
+    let mut multipart = multer::Multipart::new(whole, boundary);
+    let mut parts = Vec::new();
+
+    // The whole body is there, so nothing has to wait.
+    while let Some(field) = multipart.next_field().now_or_never()?.ok()? {
+        let header = |name| {
+            let value = field.headers().get(name).and_then(|value| value.to_str().ok());
+            value.unwrap_or("").trim().trim_matches(['<', '>']).to_owned()
         };
-        parts.push(Part { id: header("content-id"), kind: header("content-type"), octets: octets.to_vec() });
-        rest = after;
+        let id = header("content-id");
+        let kind = header("content-type");
+        parts.push(Part { id, kind, octets: field.bytes().now_or_never()?.ok()?.into() });
+        if parts.len() > MAX_PARTS {
+            return None;
+        }
     }
     Some(parts)
 }
@@ -100,6 +101,7 @@ impl Body {
         if self.parts.is_empty() {
             return Some((plain.into(), json));
         }
+
         // A UE chooses some of these octets, so it must not be able to guess the boundary.
         let boundary = format!("{:016x}", std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0));
         let mut octets =
@@ -108,6 +110,7 @@ impl Body {
             octets.extend(format!("\r\n--{boundary}\r\nContent-Id: {id}\r\nContent-Type: {kind}\r\n\r\n").bytes());
             octets.extend(content);
         }
+
         octets.extend(format!("\r\n--{boundary}--\r\n").bytes());
         Some((format!("multipart/related; boundary={boundary}; type=\"application/json\""), octets))
     }

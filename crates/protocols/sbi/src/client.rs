@@ -31,19 +31,22 @@ impl Client {
         let port = uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
         let tcp = TcpStream::connect((host, port)).await?;
         tcp.set_nodelay(true)?;
+
         let stream: Box<dyn Stream> = match &self.tls {
             Some(tls) => Box::new(tls.connector.connect(host.to_owned().try_into()?, tcp).await?),
             None => Box::new(tcp),
         };
         let mut builder = Builder::new(Local);
         builder.timer(TokioTimer::new()).keep_alive_interval(PING).keep_alive_timeout(PING).keep_alive_while_idle(true);
+
         let (sender, connection) = builder.max_header_list_size(MAX_HEADERS).handshake(TokioIo::new(stream)).await?;
         tokio::task::spawn_local(connection);
         Ok(sender)
     }
 
     fn slot(&self, uri: &Uri) -> Result<Slot> {
-        let (mut peers, peer) = (self.peers.borrow_mut(), uri.authority().context("the URI has no host")?.to_string());
+        let mut peers = self.peers.borrow_mut();
+        let peer = uri.authority().context("the URI has no host")?.to_string();
         if peers.len() >= MAX_PEERS && !peers.contains_key(&peer) {
             peers.retain(|_, slot| Rc::strong_count(slot) > 1);
             ensure!(peers.len() < MAX_PEERS, "{MAX_PEERS} peers are being called");
@@ -59,6 +62,7 @@ impl Client {
             (_, Some(_)) => bail!("it is not https, and this end uses TLS"),
             (_, None) => bail!("it is not http, and this end has no certificate"),
         }
+
         let slot = self.slot(&uri)?;
         let mut sender = {
             let mut known = slot.lock().await;
@@ -67,12 +71,14 @@ impl Client {
                 None => known.insert(self.connect(&uri).await?).clone(),
             }
         };
+
         let plain = if request.method == Method::PATCH { "application/json-patch+json" } else { "application/json" };
         let head = hyper::Request::builder().method(request.method).uri(uri);
         let outgoing = match request.body.encode(plain) {
             Some((kind, octets)) => head.header(header::CONTENT_TYPE, kind).body(octets.into()),
             None => head.body(Full::default()),
         };
+
         let (head, body) = sender.send_request(outgoing?).await?.into_parts();
         let body = Body::read(&head.headers, body).await.or_else(|problem| {
             if head.status.is_success() {

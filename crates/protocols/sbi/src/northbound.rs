@@ -84,7 +84,8 @@ impl Server {
 /// Sends a request on a connection of its own, and gives the status of the response. The caller sets the deadline.
 pub async fn send(request: Request, tls: Option<&Tls>) -> Result<Response> {
     let uri: Uri = request.uri.parse()?;
-    let (authority, is_secure) = (uri.authority().context("the URI has no host")?, uri.scheme_str() == Some("https"));
+    let authority = uri.authority().context("the URI has no host")?;
+    let is_secure = uri.scheme_str() == Some("https");
     let host = authority.host().trim_matches(['[', ']']);
     let tcp = TcpStream::connect((host, uri.port_u16().unwrap_or(if is_secure { 443 } else { 80 }))).await?;
     let stream: Box<dyn Stream> = match tls {
@@ -92,6 +93,7 @@ pub async fn send(request: Request, tls: Option<&Tls>) -> Result<Response> {
         Some(tls) => Box::new(tls.connector.connect(host.to_owned().try_into()?, tcp).await?),
         None => bail!("it is https, and no authority is configured"),
     };
+
     let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     let (kind, octets) = request.body.encode("application/json").context("a notification has a body")?;
     let head =

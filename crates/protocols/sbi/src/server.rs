@@ -59,7 +59,8 @@ impl Server {
 
     /// Answers requests for ever.
     pub async fn serve(self, handle: impl AsyncFn(Request) -> Response + 'static) {
-        let (server, handle) = (Rc::new(self), Rc::new(handle));
+        let server = Rc::new(self);
+        let handle = Rc::new(handle);
         let requests = Rc::new(tokio::sync::Semaphore::new(MAX_REQUESTS));
         loop {
             let Ok((tcp, peer)) = server.listener.accept().await else {
@@ -69,7 +70,9 @@ impl Server {
             if Rc::strong_count(&server) > MAX_CONNECTIONS {
                 continue;
             }
-            let (server, handle, requests) = (server.clone(), handle.clone(), requests.clone());
+            let server = server.clone();
+            let handle = handle.clone();
+            let requests = requests.clone();
             tokio::task::spawn_local(async move {
                 let stream = match timeout(PATIENCE, server.secure(tcp)).await {
                     Ok(Ok(stream)) => stream,
@@ -78,7 +81,8 @@ impl Server {
                 };
                 let used = Rc::new(Cell::new(false));
                 let service = hyper::service::service_fn(|request| {
-                    let (handle, requests) = (handle.clone(), requests.clone());
+                    let handle = handle.clone();
+                    let requests = requests.clone();
                     used.set(true);
                     async move {
                         encode(match requests.try_acquire() {

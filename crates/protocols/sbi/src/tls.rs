@@ -38,9 +38,11 @@ impl Tls {
             .with_context(|| format!("cannot read a PEM private key from {}", key.display()))?;
         let mut roots = RootCertStore::empty();
         certificates(authority)?.into_iter().try_for_each(|root| roots.add(root))?;
+
         let roots = Arc::new(roots);
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, and needs no CMake or C++ to build")]
         let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
+
         let verifier = match is_mutual {
             true => WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build()?,
             false => WebPkiClientVerifier::no_client_auth(),
@@ -55,7 +57,8 @@ impl Tls {
             .with_root_certificates(roots)
             .with_client_auth_cert(chain, key)?;
         let protocol = if is_mutual { "h2" } else { "http/1.1" };
-        (server.alpn_protocols, client.alpn_protocols) = (vec![protocol.into()], vec![protocol.into()]);
+        server.alpn_protocols = vec![protocol.into()];
+        client.alpn_protocols = vec![protocol.into()];
         Ok(Self { acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
     }
 }

@@ -46,7 +46,8 @@ const CURL: &str = "curl -s -m 30 --noproxy * --http2-prior-knowledge -w |%{http
 
 #[test]
 fn bad_bodies_get_problem_details_and_good_ones_are_read() {
-    let (directory, address) = (tempfile::tempdir().unwrap(), echo(None));
+    let directory = tempfile::tempdir().unwrap();
+    let address = echo(None);
     let curl = |arguments: &str| run(directory.path(), &format!("{CURL} {arguments} http://{address}/x"));
     let json = "-H content-type:application/json";
     assert_eq!(curl(&format!("{json} -d [1]")), r#"{"got":[1]}|200|application/json"#);
@@ -55,6 +56,7 @@ fn bad_bodies_get_problem_details_and_good_ones_are_read() {
     std::fs::write(directory.path().join("big"), vec![b' '; sbi::MAX_BODY + 1]).unwrap();
     assert!(curl(&format!("{json} --data-binary @big")).contains("|413|"));
     std::fs::write(directory.path().join("root"), r#"{"n1":{"contentId":"a"}}"#).unwrap();
+
     let parts = "-H content-type:multipart/related -F =<root;type=application/json -F =AB;headers=Content-ID:<a>";
     assert!(curl(parts).contains(r#""n1":[65,66]"#));
 }
@@ -63,7 +65,10 @@ fn bad_bodies_get_problem_details_and_good_ones_are_read() {
 fn only_holders_of_the_authoritys_certificates_talk_to_each_other() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path();
-    ["ours", "theirs"].iter().for_each(|name| issue(path, name));
+    for name in ["ours", "theirs"].iter() {
+        issue(path, name);
+    }
+
     let tls = |name: &str, trusted: &str| {
         let [certificate, key, authority] = [format!("{name}.pem"), format!("{name}.key"), format!("{trusted}-ca.pem")];
         Tls::load(&path.join(certificate), &path.join(key), &path.join(authority)).unwrap()
@@ -74,6 +79,7 @@ fn only_holders_of_the_authoritys_certificates_talk_to_each_other() {
     for refused in ["https", "--cert theirs.pem --key theirs.key https", "http"] {
         assert_eq!(curl(refused), "|000|", "{refused}");
     }
+
     let send = |tls, uri: String| block_on(Client::new(Some(tls)).send(Request::post(uri, json!(7))));
     assert_eq!(send(tls("ours", "ours"), format!("https://{address}/x")).unwrap().body.json["got"], 7);
     assert!(send(tls("ours", "theirs"), format!("https://{address}/x")).is_err());
@@ -84,11 +90,15 @@ fn only_holders_of_the_authoritys_certificates_talk_to_each_other() {
 fn an_application_needs_a_token_but_no_certificate() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path();
-    ["ours", "theirs"].iter().for_each(|name| issue(path, name));
+    for name in ["ours", "theirs"].iter() {
+        issue(path, name);
+    }
+
     let tls = |trusted: &str| {
         Tls::load_northbound(&path.join("ours.pem"), &path.join("ours.key"), &path.join(trusted)).unwrap()
     };
-    let ((tell, told), ours) = (std::sync::mpsc::channel(), tls("ours-ca.pem"));
+    let (tell, told) = std::sync::mpsc::channel();
+    let ours = tls("ours-ca.pem");
     std::thread::spawn(move || {
         block_on(async {
             let server = northbound::Server::bind(([127, 0, 0, 1], 0).into(), Some(ours)).await.unwrap();
@@ -97,6 +107,7 @@ fn an_application_needs_a_token_but_no_certificate() {
             server.serve(identify, async |af, _| Response::new(200, json!(af))).await;
         })
     });
+
     let address = told.recv().unwrap();
     let curl = |arguments: &str| {
         run(path, &format!("curl -s -m 30 --noproxy * -w |%{{http_code}} --cacert ours-ca.pem {arguments}://{address}"))
@@ -104,6 +115,7 @@ fn an_application_needs_a_token_but_no_certificate() {
     assert_eq!(curl("--oauth2-bearer right https"), r#""game"|200"#);
     assert!(curl("--oauth2-bearer wrong https").ends_with("|401") && curl("https").ends_with("|401"));
     assert!(curl("--oauth2-bearer right http").ends_with("|000"));
+
     let notify = |tls| block_on(northbound::send(Request::post(format!("https://{address}/"), json!(7)), Some(&tls)));
     assert_eq!(notify(tls("ours-ca.pem")).unwrap().status, 401);
     assert!(notify(tls("theirs-ca.pem")).is_err());

@@ -8,7 +8,7 @@ use std::{io, net::SocketAddr, time::Duration};
 use tokio::sync::mpsc;
 
 pub(crate) fn is_available() -> bool {
-    let probe = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, Some(libc::IPPROTO_SCTP.into()));
+    let probe = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, Some(crate::PROTOCOL.into()));
     probe.is_ok()
 }
 
@@ -61,12 +61,14 @@ fn start(socket: ConnectedSocket, peer: SocketAddr) -> Association {
 }
 
 async fn carry(socket: &ConnectedSocket, Queues { mut outgoing, incoming }: Queues) -> io::Result<()> {
-    let (status, options) = (socket.status()?, socket.options());
+    let status = socket.status()?;
+    let options = socket.options();
     for address in socket.peer_addrs()? {
         let mut path = options.peer_address_params(status.assoc_id, address)?;
         path.heartbeat_interval = HEARTBEAT;
         options.set_peer_address_params(path)?;
     }
+
     let mut limits = options.association_params(status.assoc_id)?;
     limits.max_retransmissions = MAX_RETRANSMISSIONS;
     options.set_association_params(limits)?;
@@ -78,6 +80,7 @@ async fn carry(socket: &ConnectedSocket, Queues { mut outgoing, incoming }: Queu
         }
         Ok(())
     };
+
     let receive = async {
         while let Some(received) = socket.recv().await? {
             if let NotificationOrData::Data(message) = received
@@ -88,6 +91,7 @@ async fn carry(socket: &ConnectedSocket, Queues { mut outgoing, incoming }: Queu
         }
         Ok(())
     };
+
     tokio::select! {
         result = send => result,
         result = receive => result,

@@ -11,6 +11,9 @@ use std::{io, net::SocketAddr, time::Duration};
 use tokio::sync::mpsc;
 
 const NGAP: u32 = 60;
+
+/// The IP protocol number of SCTP.
+const PROTOCOL: i32 = 132;
 /// The longest message that is accepted.
 const MAX_MESSAGE: usize = 256 * 1024;
 /// Messages that may wait in each direction of one association.
@@ -74,7 +77,8 @@ struct Queues {
 
 impl Association {
     fn new(peer: SocketAddr) -> (Self, Queues) {
-        let ((sender, outgoing), (incoming, receiver)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
+        let (sender, outgoing) = mpsc::channel(QUEUE);
+        let (incoming, receiver) = mpsc::channel(QUEUE);
         (Self { peer, sender: Sender(sender), receiver }, Queues { outgoing, incoming })
     }
 }

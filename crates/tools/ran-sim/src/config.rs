@@ -126,6 +126,7 @@ fn suci_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PublicK
         id: u8,
         public: String,
     }
+
     let Table { id, public } = Table::deserialize(deserializer)?;
     let a = Secret::<32>::from_hex(&public).map(|key| (Profile::A, key.0.to_vec()));
     let b = Secret::<33>::from_hex(&public).map(|key| (Profile::B, key.0.to_vec()));
@@ -161,6 +162,7 @@ impl Config {
         for gnb in &self.gnbs {
             ensure!(gnb.tac < 1 << 24 && !gnb.slices.is_empty(), "gNB {} needs a TAC of 24 bits and a slice", gnb.id);
         }
+
         for ue in &self.ues {
             let imsi = ue.imsi;
             let home = ue.home.unwrap_or(self.plmn);

@@ -6,8 +6,10 @@
 pub mod config;
 mod control;
 mod gnb;
+mod io;
 mod ran;
 mod ue;
 
 pub use control::{Command, GnbStatus, SessionStatus, Status, UeStatus};
-pub use ran::{Event, Input, Output, Ran};
+pub use io::{Event, Input, Output};
+pub use ran::Ran;

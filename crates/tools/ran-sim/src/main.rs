@@ -61,12 +61,14 @@ fn main() -> ExitCode {
         .with_target(false)
         .with_ansi(io::stderr().is_terminal())
         .init();
+
     let outcome = match mode {
         Mode::Run { config } => read(&config).and_then(|config| shell::block_on(shell::run(config, &control))),
         Mode::Ctl(command) => shell::control::send(&control, command),
         Mode::Load { config, ues, window, hold } => read(&config)
             .and_then(|config| shell::block_on(shell::load::run(config, ues as usize, window as usize, hold))),
     };
+
     outcome.map_or_else(
         |error| {
             eprintln!("ran-sim: {error:#}");

@@ -30,7 +30,8 @@ pub(crate) async fn connect(mut local: SocketAddr, peer: SocketAddr) -> io::Resu
         local.set_port(fastrand::u16(49152..));
     }
     let port = Arc::new(Port::bind(local)?);
-    let ((packets, received), (established, mut association)) = (mpsc::channel(PACKETS), mpsc::channel(1));
+    let (packets, received) = mpsc::channel(PACKETS);
+    let (established, mut association) = mpsc::channel(1);
     tokio::task::spawn_local(run(port.clone(), peer, received, established, true));
     tokio::task::spawn_local(distribute(port, Peers::from([(peer, packets)]), None));
     association.recv().await.ok_or_else(|| io::Error::new(io::ErrorKind::TimedOut, "the peer does not answer"))
@@ -127,6 +128,7 @@ impl Endpoint {
                 _ => {}
             }
         }
+
         // What does not fit stays with the state machine, whose window then closes.
         while let Some(permit) = self.queues.as_ref().and_then(|queues| queues.incoming.try_reserve().ok()) {
             let Some(message) = self.socket.get_next_message() else { break };
@@ -158,6 +160,7 @@ async fn run(
     if client {
         end.socket.connect();
     }
+
     while end.flush() {
         let connected = end.queues.is_some();
         if !connected && start.elapsed() >= HANDSHAKE {

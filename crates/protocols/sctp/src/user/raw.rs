@@ -1,5 +1,6 @@
 //! SCTP packets on a raw IP socket, and the little of their format that is needed outside an association.
 
+use rustix::net::RecvFlags;
 use socket2::{Domain, SockAddr, Socket, Type};
 use std::mem::MaybeUninit;
 use std::net::{IpAddr, SocketAddr};
@@ -23,24 +24,15 @@ impl Port {
     pub(super) fn bind(local: SocketAddr) -> io::Result<Self> {
         let claim = net::UnixDatagram::bind_addr(&net::SocketAddr::from_abstract_name(format!("sctp/{local}"))?)?;
         let socket =
-            Socket::new(Domain::for_address(local), Type::RAW, Some(libc::IPPROTO_SCTP.into())).map_err(|error| {
+            Socket::new(Domain::for_address(local), Type::RAW, Some(crate::PROTOCOL.into())).map_err(|error| {
                 let advice = "the kernel has no SCTP (`modprobe sctp`) and the user-space stack needs CAP_NET_RAW";
                 io::Error::new(error.kind(), format!("{advice}: {error}"))
             })?;
         socket.bind(&SocketAddr::new(local.ip(), 0).into())?;
         socket.set_nonblocking(true)?;
-        let size: libc::c_int = 8 << 20;
-        // SAFETY: the pointer and the length describe `size`. Without CAP_NET_ADMIN the default buffer stays.
-        unsafe {
-            let length = size_of_val(&size) as libc::socklen_t;
-            libc::setsockopt(
-                socket.as_raw_fd(),
-                libc::SOL_SOCKET,
-                libc::SO_RCVBUFFORCE,
-                (&raw const size).cast(),
-                length,
-            );
-        }
+
+        // Without CAP_NET_ADMIN the default buffer stays.
+        rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, 8 << 20).ok();
         // SAFETY: `Socket` owns its descriptor, and nothing here replaces or closes it.
         let socket = unsafe { AsyncFd::register(socket) }?;
         Ok(Self { socket, local, _claim: claim })
@@ -49,12 +41,12 @@ impl Port {
     /// The next packet for this port, and who sent it.
     pub(super) async fn receive(&self, buffer: &mut [u8]) -> io::Result<(SocketAddr, Vec<u8>)> {
         loop {
-            // SAFETY: `recv_from` only writes initialised octets.
-            let space = unsafe { &mut *(std::ptr::from_mut(buffer) as *mut [MaybeUninit<u8>]) };
-            let (length, from) = self.socket.async_io(Interest::READABLE, |socket| socket.recv_from(space)).await?;
+            let read = |socket: &Socket| Ok(rustix::net::recvfrom(socket, &mut *buffer, RecvFlags::empty())?);
+            let (length, _, from) = self.socket.async_io(Interest::READABLE, read).await?;
+            let from = from.and_then(|from| SocketAddr::try_from(from).ok());
             // Only IPv4 raw sockets deliver the IP header.
             let start = if self.local.is_ipv4() { usize::from(buffer[0] & 15) * 4 } else { 0 };
-            if let (Some(from), Some(packet @ &[a, b, c, d, ..])) = (from.as_socket(), buffer.get(start..length))
+            if let (Some(from), Some(packet @ &[a, b, c, d, ..])) = (from, buffer.get(start..length))
                 && packet.len() >= 16
                 && u16::from_be_bytes([c, d]) == self.local.port()
             {

@@ -27,6 +27,7 @@ pub(super) fn serve(path: &Path, shell: Rc<Shell>) -> Result<Socket> {
         ensure!(UnixStream::connect(path).is_err(), "another ran-sim uses {}; give --control", path.display());
         fs::remove_file(path)?;
     }
+
     let listener = tokio::net::UnixListener::bind(path)
         .with_context(|| format!("cannot create {} (--control)", path.display()))?;
     fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
@@ -55,6 +56,7 @@ pub(crate) fn send(path: &Path, command: Command) -> Result<()> {
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.write_all(&serde_json::to_vec(&command)?)?;
     stream.shutdown(std::net::Shutdown::Write)?;
+
     let mut answer = Vec::new();
     stream.read_to_end(&mut answer)?;
     if let Some(status) = serde_json::from_slice::<Answer>(&answer)?.map_err(anyhow::Error::msg)? {

@@ -36,15 +36,20 @@ impl Device {
             .custom_flags(libc::O_NONBLOCK)
             .open("/dev/net/tun")
             .with_context(failed)?;
+
         // SAFETY: `ifreq` is plain data, for which zeros are valid.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        request.ifr_name.iter_mut().zip(name.bytes().take(libc::IFNAMSIZ - 1)).for_each(|(to, from)| *to = from as _);
+        for (to, from) in request.ifr_name.iter_mut().zip(name.bytes().take(libc::IFNAMSIZ - 1)) {
+            *to = from as _;
+        }
+
         request.ifr_ifru.ifru_flags =
             (libc::IFF_NO_PI | if kind == SessionType::Ethernet { libc::IFF_TAP } else { libc::IFF_TUN }) as _;
         // SAFETY: TUNSETIFF reads and writes one `ifreq`.
         if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
             return Err(io::Error::last_os_error()).with_context(failed);
         }
+
         // SAFETY: `File` owns its descriptor, and nothing here replaces or closes it.
         let file = unsafe { AsyncFd::register(file) }.map_err(io::Error::from)?;
         Ok(Self { name, file, tied: RefCell::default(), addresses: RefCell::default() })
@@ -60,9 +65,11 @@ impl Device {
     }
 
     pub(super) fn configure(&self, session: &SessionStatus, routes: &[IpNet]) -> Result<()> {
-        let (name, mtu) = (&self.name, session.mtu.unwrap_or(DEFAULT_MTU));
+        let name = &self.name;
+        let mtu = session.mtu.unwrap_or(DEFAULT_MTU);
         let mut lines = vec![format!("link set {name} mtu {mtu} txqueuelen 5000 up")];
         lines.extend(session.ipv4.map(|address| format!("address replace {address}/32 dev {name}")));
+
         let ipv6: Vec<_> = session.ipv6.into_iter().chain(session.old_ipv6.map(|(address, _)| address)).collect();
         let gone = self.addresses.replace(ipv6.clone()).into_iter().filter(|old| !ipv6.contains(old));
         lines.extend(gone.map(|address| format!("address del {address}/128 dev {name}")));
@@ -72,6 +79,7 @@ impl Device {
                 .old_ipv6
                 .map(|(address, _)| format!("address replace {address}/128 dev {name} nodad preferred_lft 0")),
         );
+
         // A session whose successor takes the routes keeps them for what runs from its own addresses.
         let table = if session.lifetime.is_some() { self.table()? } else { "main".into() };
         let own: Vec<_> = session.ipv4.map(IpAddr::V4).into_iter().chain(session.ipv6.map(IpAddr::V6)).collect();
@@ -92,9 +100,8 @@ impl Device {
 
     /// A routing table that nothing else uses.
     fn table(&self) -> Result<String> {
-        let name = std::ffi::CString::new(self.name.as_str())?;
-        // SAFETY: `name` is a C string that outlives the call.
-        Ok((FIRST_TABLE + unsafe { libc::if_nametoindex(name.as_ptr()) }).to_string())
+        let any_socket = std::os::unix::net::UnixDatagram::unbound()?;
+        Ok((FIRST_TABLE + rustix::net::netdevice::name_to_index(any_socket, &self.name)?).to_string())
     }
 
     fn change_rules(&self, verb: &str) -> Result<()> {

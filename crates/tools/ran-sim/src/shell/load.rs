@@ -16,15 +16,19 @@ pub(crate) async fn run(mut config: Config, count: usize, window: usize, hold: b
     };
     config.ues = (0..count).map(copy).collect::<Option<_>>().context("the IMSIs would need another digit")?;
     config.check()?;
+
     let (shell, mut events) = Shell::start(config)?;
     let all_up = async {
         while !shell.ran.borrow().is_set_up() {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
+
     tokio::time::timeout(STALL, all_up).await.context("NG Setup has not succeeded")?;
 
-    let (begun, mut starts, mut latencies) = (Instant::now(), Vec::new(), Vec::new());
+    let begun = Instant::now();
+    let mut starts = Vec::new();
+    let mut latencies = Vec::new();
     while latencies.len() < count {
         while starts.len() < count.min(latencies.len() + window) {
             shell.command(Command::Register { ue: starts.len() }).map_err(anyhow::Error::msg)?;
@@ -42,17 +46,20 @@ pub(crate) async fn run(mut config: Config, count: usize, window: usize, hold: b
             event => bail!("after {} UEs, UE {ue} {}", latencies.len(), describe(&event)),
         }
     }
+
     let seconds = begun.elapsed().as_secs_f64();
     latencies.sort();
     let milliseconds = |percent: usize| latencies[(count - 1) * percent / 100].as_secs_f64() * 1000.0;
     let report = serde_json::json!({
         "ues": count, "seconds": seconds, "per_second": count as f64 / seconds, "median_ms": milliseconds(50), "p99_ms": milliseconds(99),
     });
+
     println!("{report}");
     drop(events);
     if hold {
         return interrupted().await;
     }
+
     // The last answers are still on their way out.
     tokio::time::sleep(Duration::from_millis(200)).await;
     Ok(())

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use device::Device;
 use ran_sim::config::Config;
 use ran_sim::{Command, Event, Input, Output, Ran};
+use rustix::net::sockopt;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::net::{SocketAddr, UdpSocket};
@@ -38,29 +39,30 @@ fn bind_n3(address: SocketAddr) -> Result<UdpSocket> {
     let socket = UdpSocket::bind(address)
         .with_context(|| format!("cannot bind {address}; a gNB's `n3` must be a free address of this host"))?;
     socket.set_nonblocking(true)?;
-    let size: libc::c_int = 16 << 20;
-    socket2::SockRef::from(&socket).set_recv_buffer_size(size as usize).ok();
-    // SAFETY: the pointer and the length describe `size`. Without CAP_NET_ADMIN the buffer stays as it is.
-    unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_SOCKET,
-            libc::SO_RCVBUFFORCE,
-            (&raw const size).cast(),
-            size_of_val(&size) as _,
-        )
-    };
+    let size = 16 << 20;
+    // Only CAP_NET_ADMIN lets a buffer grow past `net.core.rmem_max`.
+    sockopt::set_socket_recv_buffer_size_force(&socket, size)
+        .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, size))
+        .ok();
     Ok(socket)
 }
 
 impl Shell {
     fn start(config: Config) -> Result<(Rc<Self>, Events)> {
         let n3 = config.gnbs.iter().map(|gnb| bind_n3(SocketAddr::new(gnb.n3, gtpu::PORT))).collect::<Result<_>>()?;
-        let (associations, locals) =
-            (config.links(), Vec::from_iter(config.gnbs.iter().map(|gnb| gnb.n2.unwrap_or(gnb.n3))));
-        let ((events, received), (links, devices, armed, rearm)) = (mpsc::unbounded_channel(), Default::default());
-        let shell =
-            Rc::new(Self { ran: Ran::new(config, Instant::now()).into(), links, n3, devices, events, armed, rearm });
+        let associations = config.links();
+        let locals = Vec::from_iter(config.gnbs.iter().map(|gnb| gnb.n2.unwrap_or(gnb.n3)));
+        let (events, received) = mpsc::unbounded_channel();
+        let shell = Rc::new(Self {
+            ran: Ran::new(config, Instant::now()).into(),
+            links: Default::default(),
+            n3,
+            devices: Default::default(),
+            events,
+            armed: Default::default(),
+            rearm: Default::default(),
+        });
+
         for (link, gnb, amf) in associations {
             spawn_local(shell.clone().keep_connected(
                 link,
@@ -68,8 +70,10 @@ impl Shell {
                 SocketAddr::new(amf, ngap::PORT),
             ));
         }
+
         for gnb in 0..locals.len() {
-            let (shell, socket) = (shell.clone(), tokio::net::UdpSocket::from_std(shell.n3[gnb].try_clone()?)?);
+            let socket = tokio::net::UdpSocket::from_std(shell.n3[gnb].try_clone()?)?;
+            let shell = shell.clone();
             spawn_local(async move {
                 let mut buffer = vec![0; 1 << 16];
                 loop {
@@ -79,6 +83,7 @@ impl Shell {
                 }
             });
         }
+
         spawn_local(shell.clone().keep_time());
         Ok((shell, received))
     }
@@ -104,6 +109,7 @@ impl Shell {
                 Output::Ue(ue, event) => drop(self.events.send((ue, event))),
             }
         }
+
         if ran.poll_timeout().is_some_and(|due| self.armed.get().is_none_or(|armed| due < armed)) {
             self.rearm.notify_one();
         }
@@ -126,7 +132,8 @@ impl Shell {
     }
 
     async fn keep_connected(self: Rc<Self>, link: usize, local: SocketAddr, amf: SocketAddr) {
-        let (gnb, mut complained) = (link % self.n3.len(), false);
+        let gnb = link % self.n3.len();
+        let mut complained = false;
         loop {
             match sctp::connect(local, amf, sctp::Stack::Auto).await {
                 Ok(sctp::Association { sender, mut receiver, .. }) => {
@@ -162,7 +169,8 @@ impl Shell {
                 let suffix = if usize::from(id) == session.table + 1 { String::new() } else { format!("s{id}") };
                 let device = Rc::new(Device::create(format!("uesim{number}{suffix}"), session.kind)?);
                 self.devices.borrow_mut().insert((ue, id), device.clone());
-                let (shell, reader) = (self.clone(), device.clone());
+                let shell = self.clone();
+                let reader = device.clone();
                 spawn_local(async move {
                     let mut buffer = vec![0; 1 << 16];
                     while let Ok(length) = reader.read(&mut buffer).await {
@@ -182,7 +190,8 @@ pub(crate) fn block_on(task: impl Future<Output = Result<()>>) -> Result<()> {
 }
 
 async fn interrupted() -> Result<()> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     tokio::select! {
         _ = interrupt.recv() => Ok(()),
         _ = terminate.recv() => Ok(()),
@@ -215,6 +224,7 @@ pub(crate) async fn run(config: Config, socket: &Path) -> Result<()> {
     let (shell, mut events) = Shell::start(config.clone())?;
     let _socket = control::serve(socket, shell.clone())?;
     (0..config.ues.len()).try_for_each(|ue| shell.command(Command::Register { ue })).map_err(anyhow::Error::msg)?;
+
     let follow = async {
         while let Some((ue, event)) = events.recv().await {
             match event {
@@ -228,6 +238,7 @@ pub(crate) async fn run(config: Config, socket: &Path) -> Result<()> {
         }
         Ok(())
     };
+
     tokio::select! {
         outcome = follow => outcome,
         outcome = interrupted() => outcome,

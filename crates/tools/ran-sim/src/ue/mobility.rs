@@ -16,12 +16,14 @@ impl Ue {
     }
 
     pub(super) fn register(&mut self, kind: RegistrationKind) {
-        let (waiting, slices) = (self.uplink_data(), self.request_slices(kind));
+        let waiting = self.uplink_data();
+        let slices = self.request_slices(kind);
         let follow_on = !self.registered || self.has_signalling() || self.awaits_slice();
         let clear = mm::RegistrationRequest {
             algorithms: Some(security::capabilities()),
             ..mm::RegistrationRequest::new(RegistrationType { kind, follow_on }, self.key_set(), self.identity())
         };
+
         let whole = mm::RegistrationRequest {
             capability: Some(
                 if self.config.release18 { nas::SliceSupport::ALL } else { Default::default() }.to_capability(),
@@ -32,8 +34,10 @@ impl Ue {
             mico: self.config.mico.then_some(nas::Mico),
             ..clear.clone()
         };
+
         let cause = if self.config.emergency { Establishment::Emergency } else { Establishment::Signalling };
-        (self.update, self.procedure) = (None, Some(Procedure::Registration(Box::new(whole.clone()))));
+        self.update = None;
+        self.procedure = Some(Procedure::Registration(Box::new(whole.clone())));
         self.begin(whole.into(), |container| mm::RegistrationRequest { container, ..clear }.into(), cause);
     }
 
@@ -49,6 +53,7 @@ impl Ue {
             ServiceType::DATA => Establishment::Data,
             _ => Establishment::Signalling,
         };
+
         self.procedure = Some(Procedure::Service);
         self.begin(whole.into(), |container| mm::ServiceRequest { container, ..clear }.into(), cause);
     }
@@ -57,7 +62,8 @@ impl Ue {
         let kind = DeregistrationType { switch_off, ..Default::default() };
         let request = Message::from(mm::DeregistrationRequest::new(kind, self.key_set(), self.identity()));
         self.begin(request.clone(), |_| request, Establishment::Signalling);
-        (self.on, self.procedure) = (false, Some(Procedure::Deregistration));
+        self.on = false;
+        self.procedure = Some(Procedure::Deregistration);
         if switch_off {
             self.forget(None);
         }
@@ -66,7 +72,10 @@ impl Ue {
     /// Leaves the registered state. The identity and the keys stay, as on a USIM.
     pub(super) fn forget(&mut self, cause: Option<Cause>) {
         self.keep_sessions(Default::default());
-        (self.procedure, self.update, self.service, self.leaving) = (None, None, None, None);
+        self.procedure = None;
+        self.update = None;
+        self.service = None;
+        self.leaving = None;
         self.closing = self.connected;
         if std::mem::take(&mut self.registered) {
             self.report(Event::Deregistered(cause));
@@ -120,12 +129,15 @@ impl Ue {
         if accept.guti.is_some() || steering.is_some() {
             self.send(mm::RegistrationComplete { steering });
         }
+
         let Some(Procedure::Registration(request)) =
             self.procedure.take_if(|procedure| matches!(procedure, Procedure::Registration(_)))
         else {
             return;
         };
-        (self.registered, self.guti, self.mico) = (true, accept.guti.or(self.guti), accept.mico.is_some());
+        self.registered = true;
+        self.guti = accept.guti.or(self.guti);
+        self.mico = accept.mico.is_some();
         self.area = accept.area.as_ref().map_or_else(|| self.cell.into_iter().collect(), |area| area.tacs.clone());
         self.slices_accepted(&accept);
         self.periodic = accept.periodic.map_or(self.periodic, nas::Timer3::duration);
@@ -140,7 +152,8 @@ impl Ue {
         match cause {
             Cause::IDENTITY_UNKNOWN if self.guti.is_some() => {
                 self.forget(Some(cause));
-                (self.guti, self.security) = (None, None);
+                self.guti = None;
+                self.security = None;
             }
             Cause::IMPLICITLY_DEREGISTERED => self.forget(Some(cause)),
             Cause::NO_SUITABLE_CELLS => self.forbidden.extend(self.cell),
@@ -151,7 +164,9 @@ impl Ue {
             }
             _ => {
                 self.forget(Some(cause));
-                (self.on, self.guti, self.security) = (false, None, None);
+                self.on = false;
+                self.guti = None;
+                self.security = None;
                 self.actions.push(Action::Timer(None));
             }
         }

@@ -123,7 +123,8 @@ impl Ue {
     }
 
     pub(crate) fn switch_on(&mut self) {
-        (self.on, self.forbidden) = (true, Vec::new());
+        self.on = true;
+        self.forbidden = Vec::new();
         for (place, session) in self.sessions.iter_mut().enumerate() {
             session.wanted = self.config.sessions.get(place).is_some_and(|config| !config.manual);
         }
@@ -142,20 +143,28 @@ impl Ue {
     pub(crate) fn paged(&mut self) {
         if self.registered && !self.connected && !self.mico && self.cell.is_some() {
             self.report(Event::Paged);
-            (self.service, self.backing_off) = (Some(ServiceType::PAGED), false);
+            self.service = Some(ServiceType::PAGED);
+            self.backing_off = false;
         }
     }
 
     /// The radio connection has ended: released, or `lost` without warning.
     pub(crate) fn disconnected(&mut self, lost: bool) {
-        (self.connected, self.secured, self.closing) = (false, false, false);
+        self.connected = false;
+        self.secured = false;
+        self.closing = false;
         self.report(Event::Idle);
+
         let procedure = self.procedure.take();
         // TS 24.501 5.5.1.3.2: after a radio failure, a registration recovers the signalling connection.
         if lost && self.registered || matches!(procedure, Some(Procedure::Registration(_))) {
             self.update = Some(RegistrationKind::Mobility);
         }
-        self.sessions.iter_mut().for_each(|session| session.asked = false);
+
+        for session in &mut self.sessions {
+            session.asked = false;
+        }
+
         if matches!(procedure, Some(Procedure::Deregistration)) {
             self.forget(None);
         } else if procedure.is_some() || self.backing_off {
@@ -186,6 +195,7 @@ impl Ue {
         if self.procedure.is_some() || self.closing || self.backing_off {
             return;
         }
+
         if !self.registered {
             self.register(if self.config.emergency { RegistrationKind::Emergency } else { RegistrationKind::Initial });
         } else if let Some(switch_off) = self.leaving.take() {
@@ -227,6 +237,7 @@ impl Ue {
         if self.connected {
             return self.send(whole);
         }
+
         let container =
             self.security.as_ref().zip(whole.encode().ok()).map(|(security, plain)| security.seal_container(plain));
         let Ok(mut pdu) = clear(container).encode() else { return };
@@ -234,6 +245,7 @@ impl Ue {
             pdu = security.protect(&pdu, Protection::Integrity).unwrap_or(pdu);
             self.hop = (0, security.kgnb());
         }
+
         self.connected = true;
         self.actions.extend([Action::Timer(None), Action::Connect(pdu, cause)]);
     }

@@ -25,7 +25,8 @@ impl Ue {
 
     /// The order in which it would try networks: those for the slices of its sessions come first.
     pub(crate) fn preferred_plmns(&self) -> Vec<Plmn> {
-        let (Preferences { plmns, by_slice }, mut ordered) = (&self.steering.preferences, Vec::new());
+        let Preferences { plmns, by_slice } = &self.steering.preferences;
+        let mut ordered = Vec::new();
         let needed =
             self.config.sessions.iter().filter_map(|session| by_slice.iter().find(|of| Some(of.0) == session.slice));
         for plmn in needed.flat_map(|(_, plmns)| plmns).chain(plmns) {

@@ -56,6 +56,7 @@ impl Ue {
                 self.steering.key = Some((challenge.kausf, 0));
             }
         }
+
         let plain = self.security.as_mut()?.open(&protected)?;
         self.secured = true;
         Message::decode(&plain).ok()
@@ -68,6 +69,7 @@ impl Ue {
         if let Some(earlier) = self.challenge.as_ref().filter(|earlier| earlier.rand == rand) {
             return self.send(mm::AuthenticationResponse { response: Some(earlier.response) });
         }
+
         let credentials = Credentials { k: self.config.k, opc: self.config.opc };
         let Some(answer) = credentials.answer(&rand, &autn, self.plmn) else {
             return self.send(mm::AuthenticationFailure::new(Cause::MAC_FAILURE));
@@ -76,6 +78,7 @@ impl Ue {
             let auts = Some(credentials.auts(&rand, self.config.sqn));
             return self.send(mm::AuthenticationFailure { cause: Cause::SYNCH_FAILURE, auts });
         }
+
         self.config.sqn = answer.sqn;
         let kamf = aka::kamf(&aka::kseaf(&answer.kausf, self.plmn), self.config.imsi, &request.abba);
         self.challenge =
@@ -87,6 +90,7 @@ impl Ue {
         if command.replayed != capabilities() {
             return self.send(mm::SecurityModeReject::new(Cause::CAPABILITIES_MISMATCH));
         }
+
         let container = match &self.procedure {
             Some(Procedure::Registration(request)) => Message::from((**request).clone()).encode().ok(),
             _ => None,

@@ -61,12 +61,14 @@ impl Established {
                 RuleChange::Unsupported => return false,
             }
         }
+
         for change in flows {
             match change {
                 FlowChange::Set { qfi, five_qi, .. } => self.status.flows.insert(qfi.0, five_qi),
                 FlowChange::Delete(qfi) => self.status.flows.remove(&qfi.0),
             };
         }
+
         self.rules.sort_by_key(|rule| rule.precedence);
         self.rules.windows(2).all(|pair| pair[0].precedence != pair[1].precedence)
     }
@@ -113,6 +115,7 @@ impl Ue {
             precedence: 50,
             qfi: Qfi(0),
         };
+
         let rates = Rates::both(u64::from(kbps) * 1000);
         let flow = FlowChange::Set {
             qfi: Qfi(0),
@@ -152,9 +155,9 @@ impl Ue {
                 transport.slice = config.slice.map(|slice| self.slices.serving(slice));
                 transport.dnn = config.dnn.clone().map(|dnn| mm::RequestedDnn(Some(dnn)));
                 let mut options = Options::default();
-                [Options::DNS_V4, Options::DNS_V6, Options::MTU_V4, Options::MTU_ETHERNET]
-                    .into_iter()
-                    .for_each(|id| options.push(id, &[]));
+                for id in [Options::DNS_V4, Options::DNS_V6, Options::MTU_V4, Options::MTU_ETHERNET] {
+                    options.push(id, &[]);
+                }
                 sm::EstablishmentRequest {
                     integrity_rate: [0xff; 2],
                     kind: config.kind,
@@ -186,13 +189,19 @@ impl Ue {
 
     /// Drops the sessions that the network does not have. They are set up again if they are still wanted.
     pub(super) fn keep_sessions(&mut self, known: SessionSet) {
-        self.established().iter().filter(|id| !known.contains(*id)).for_each(|id| self.session_down(id, None));
+        for id in self.established().iter().filter(|id| !known.contains(*id)) {
+            self.session_down(id, None);
+        }
     }
 
     pub(super) fn synchronise(&mut self, known: Option<SessionSet>, not_reactivated: Option<SessionSet>) {
-        known.into_iter().for_each(|known| self.keep_sessions(known));
+        if let Some(known) = known {
+            self.keep_sessions(known);
+        }
         for id in not_reactivated.unwrap_or_default().iter() {
-            self.session(id).and_then(|session| session.up.as_mut()).into_iter().for_each(|up| up.queue.clear());
+            if let Some(up) = self.session(id).and_then(|session| session.up.as_mut()) {
+                up.queue.clear();
+            }
         }
     }
 
@@ -212,6 +221,7 @@ impl Ue {
                 .map(|payload| mm::UplinkTransport::new(PayloadType::STEERING, payload));
             return answer.into_iter().for_each(|answer| self.send(answer));
         }
+
         let (Some(header), Ok(message)) = (Header::decode(&transport.payload), Message::decode(&transport.payload))
         else {
             return self.report(Event::Fault("a session message that cannot be read"));
@@ -222,11 +232,12 @@ impl Ue {
             session.wanted &= !std::mem::take(&mut session.asked);
             return self.report(Event::Rejected(cause));
         }
+
         match message {
             Message::EstablishmentAccept(accept) => self.session_accepted(id, accept),
             Message::EstablishmentReject(sm::EstablishmentReject { cause, .. }) => {
-                (session.asked, session.wanted) =
-                    (false, [Cause::INSUFFICIENT_RESOURCES, Cause::NETWORK_FAILURE].contains(&cause));
+                session.asked = false;
+                session.wanted = [Cause::INSUFFICIENT_RESOURCES, Cause::NETWORK_FAILURE].contains(&cause);
                 if session.wanted {
                     self.back_off();
                 }
@@ -267,18 +278,21 @@ impl Ue {
     fn succeed(&mut self, id: u8) {
         let Some(old) = self.session(id) else { return };
         old.wanted = false;
-        let (table, count) = (old.table, self.sessions.len());
+        let table = old.table;
+        let count = self.sessions.len();
         let is_free = |session: &Session| session.table == table && session.up.is_none() && !session.asked;
         let place = self.sessions.iter().position(is_free).unwrap_or(count);
         self.sessions.extend((place == count && count < 15).then(|| Session::new(count as u8 + 1, table)));
         if let Some(new) = self.sessions.get_mut(place) {
-            (new.wanted, new.replaces) = (true, Some(id));
+            new.wanted = true;
+            new.replaces = Some(id);
         }
     }
 
     fn session_accepted(&mut self, id: u8, accept: sm::EstablishmentAccept) {
         let Some(table) = self.session(id).map(|session| session.table) else { return };
-        let (address, options) = (accept.address.unwrap_or_default(), accept.options.unwrap_or_default());
+        let address = accept.address.unwrap_or_default();
+        let options = accept.options.unwrap_or_default();
         let status = SessionStatus {
             id,
             kind: accept.kind,
@@ -296,13 +310,16 @@ impl Ue {
             flows: Default::default(),
             received: Default::default(),
         };
+
         let mut up = Established { status, rules: Vec::new(), interface: address.interface, queue: VecDeque::new() };
         if !up.apply(accept.rules, accept.flows.unwrap_or_default()) {
             self.report(Event::Fault("QoS rules that do not fit together"));
         }
+
         up.queue.extend(up.solicitation());
         if let Some(session) = self.session(id) {
-            (session.asked, session.up) = (false, Some(Box::new(up)));
+            session.asked = false;
+            session.up = Some(Box::new(up));
         }
         self.report(Event::SessionUp(id));
     }

@@ -73,15 +73,18 @@ impl Ue {
         if kind == RegistrationKind::Periodic {
             return None;
         }
+
         let mut slices = self.config.slices.clone();
         if slices.is_empty() && !self.needed().is_empty() {
             slices.clone_from(&self.slices.allowed);
         }
+
         for slice in self.needed() {
             if !slices.contains(&slice) && slices.len() < 8 {
                 slices.push(slice);
             }
         }
+
         self.slices.requested.clone_from(&slices);
         Some(slices).filter(|slices| !slices.is_empty())
     }
@@ -93,9 +96,10 @@ impl Ue {
 
     /// A UE that knows where and when a slice is valid asks for no session in vain.
     pub(super) fn may_ask(&self, session: u8) -> bool {
-        let (Some(slice), slices) = (self.slice_of(session).filter(|_| self.config.release18), &self.slices) else {
+        let Some(slice) = self.slice_of(session).filter(|_| self.config.release18) else {
             return true;
         };
+        let slices = &self.slices;
         let is_here =
             |of: &(Snssai, nas::AreaList)| of.0 == slice && self.cell.is_some_and(|tac| of.1.tacs.contains(&tac));
         (slices.allowed.contains(&slice) || slices.partly_allowed.0.iter().any(is_here))
@@ -108,7 +112,9 @@ impl Ue {
         if !self.config.release18 || !self.registered || self.procedure.is_some() {
             return;
         }
-        let (needed, now) = (self.needed(), self.slices.date);
+
+        let needed = self.needed();
+        let now = self.slices.date;
         let slices = &mut self.slices;
         for (slice, seconds) in slices.on_demand.0.clone() {
             let running = slices.unused.extract_if(.., |of| of.0 == slice).next();
@@ -122,10 +128,12 @@ impl Ue {
                 slices.requested.retain(|requested| *requested != slice);
             }
         }
+
         let has_come = slices.partly_rejected.0.iter().any(|(_, area)| area.tacs.contains(&tac));
         if has_come || needed.iter().any(|slice| !slices.requested.contains(slice) && slices.requested.len() < 8) {
             self.update = Some(RegistrationKind::Mobility);
         }
+
         let mut times: Vec<_> = slices.unused.iter().map(|of| of.1).collect();
         for index in 0..self.sessions.len() {
             let session = &self.sessions[index];
@@ -135,6 +143,7 @@ impl Ue {
                 self.release_session(session.id).ok();
             }
         }
+
         let next = times.into_iter().filter(|time| *time > now).min();
         if std::mem::replace(&mut self.slices.alarm, next) != next {
             self.actions.extend(next.map(|next| Action::Alarm(next - now)));
@@ -146,8 +155,10 @@ impl Ue {
             accept.clone();
         let nas::SliceContainer { cells, partly_allowed, partly_rejected } =
             accept.container.clone().unwrap_or_default();
-        (self.slices.allowed, self.slices.alternatives, self.slices.partly_allowed, self.slices.partly_rejected) =
-            Default::default();
+        self.slices.allowed = Default::default();
+        self.slices.alternatives = Default::default();
+        self.slices.partly_allowed = Default::default();
+        self.slices.partly_rejected = Default::default();
         self.slices_updated(&mm::ConfigurationUpdate {
             allowed,
             configured,
@@ -173,14 +184,21 @@ impl Ue {
         if later.contains(&true) && !self.config.release18 {
             return self.report(Event::Fault("a slicing IE whose feature the UE has not declared"));
         }
+
         fn take<T: Clone>(stored: &mut T, told: &Option<T>) {
-            told.iter().for_each(|told| stored.clone_from(told));
+            for told in told.iter() {
+                stored.clone_from(told);
+            }
         }
+
         let slices = &mut self.slices;
         // What belongs to a Configured NSSAI goes with it.
         if update.configured.is_some() {
-            (slices.on_demand, slices.times, slices.cells) = Default::default();
+            slices.on_demand = Default::default();
+            slices.times = Default::default();
+            slices.cells = Default::default();
         }
+
         take(&mut slices.allowed, &update.allowed.as_ref().map(|list| list.iter().map(|of| of.slice).collect()));
         take(&mut slices.configured, &update.configured);
         take(&mut slices.partly_allowed, &update.partly_allowed);

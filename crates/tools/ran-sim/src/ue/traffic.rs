@@ -20,6 +20,7 @@ fn fields(packet: &[u8]) -> Option<Packet> {
         NetSlice::Ipv6(ip) => (ip.payload().ip_number.0, ip.header().destination_addr().into()),
         NetSlice::Arp(_) => return None,
     };
+
     let ports = match sliced.transport {
         Some(TransportSlice::Udp(udp)) => Some((udp.source_port(), udp.destination_port())),
         Some(TransportSlice::Tcp(tcp)) => Some((tcp.source_port(), tcp.destination_port())),
@@ -43,7 +44,8 @@ impl Established {
 
     /// A router solicitation, if the session has IPv6.
     pub(super) fn solicitation(&self) -> Option<Vec<u8>> {
-        let (source, mut packet) = (join(&LINK_LOCAL, self.interface?)?, Vec::new());
+        let source = join(&LINK_LOCAL, self.interface?)?;
+        let mut packet = Vec::new();
         PacketBuilder::ipv6(source, ALL_ROUTERS.octets(), 255)
             .icmpv6_raw(133, 0, [0; 4])
             .write(&mut packet, &[])
@@ -57,7 +59,8 @@ impl Established {
         let interface = self
             .interface
             .filter(|_| packet.len() > 56 && packet[0] >> 4 == 6 && packet[6..8] == [58, 255] && packet[40] == 134)?;
-        let (mut options, mut addresses) = (&packet[56..], Vec::new());
+        let mut options = &packet[56..];
+        let mut addresses = Vec::new();
         while !options.is_empty() {
             let length = usize::from(*options.get(1).filter(|words| **words != 0)?) * 8;
             if let option @ &[3, 4, 64, flags, a, b, c, d, ..] = options.split_off(..length)?
@@ -107,7 +110,8 @@ impl Ue {
                     .iter()
                     .find_map(|&(address, remaining)| Some((address, remaining.filter(|left| *left > 0)?)));
                 if (up.status.ipv6, up.status.old_ipv6) != (current, old) {
-                    (up.status.ipv6, up.status.old_ipv6) = (current, old);
+                    up.status.ipv6 = current;
+                    up.status.old_ipv6 = old;
                     self.report(Event::SessionUp(id));
                 }
             }

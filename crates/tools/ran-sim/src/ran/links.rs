@@ -1,0 +1,83 @@
+//! A gNB's associations with its AMFs, and which of them a UE's messages take (TS 23.501 6.3.5).
+
+use super::Ran;
+use crate::Output;
+use crate::gnb::Gnb;
+use ids5g::Guami;
+use ngap::Message;
+use std::net::IpAddr;
+
+pub(super) fn names_old_amf(message: &Message) -> bool {
+    matches!(
+        message,
+        Message::DownlinkNasTransport(ngap::DownlinkNasTransport { old_amf: Some(_), .. })
+            | Message::ContextSetupRequest(ngap::ContextSetupRequest { old_amf: Some(_), .. })
+    )
+}
+
+impl Ran {
+    /// The gNB of an association, and the association's place among that gNB's.
+    fn split(&self, link: usize) -> (usize, usize) {
+        (link % self.gnbs.len(), link / self.gnbs.len())
+    }
+
+    /// Sends to the AMF of the message's UE, or else to the one that is being answered.
+    pub(super) fn send(&mut self, gnb: usize, message: impl Into<Message>) {
+        let message = message.into();
+        let node = &self.gnbs[gnb];
+        let is_reply = matches!(message, Message::ContextReleaseComplete(_) | Message::ErrorIndication(_));
+        let context = message.ue().ran.and_then(|ran| node.contexts.get(&ran)).filter(|_| !is_reply);
+        let place =
+            context.and_then(|context| node.config.amfs.iter().position(|amf| Some(*amf) == self.ues[context.ue].amf));
+        let link =
+            place.map(|place| gnb + place * self.gnbs.len()).or(self.via.filter(|via| self.split(*via).0 == gnb));
+
+        match message.encode() {
+            Ok(octets) => self.outputs.push_back(Output::N2(link.unwrap_or(gnb), message.stream(), octets)),
+            Err(error) => tracing::error!(%error, "cannot encode {}", message.name()),
+        }
+    }
+
+    pub(crate) fn receive_n2(&mut self, link: usize, octets: &[u8]) {
+        let (gnb, place) = self.split(link);
+        self.via = Some(link);
+        self.receive_message(gnb, place, octets);
+        self.via = None;
+    }
+
+    pub(crate) fn set_up(&mut self, link: usize) {
+        let gnb = self.split(link).0;
+        let config = &self.gnbs[gnb].config;
+        let areas = vec![ngap::ServedArea { tai: self.location(gnb).tai, slices: config.slices.clone() }];
+        let name = Some(format!("ran-sim-{}", config.id));
+        self.via = Some(link);
+        self.send(gnb, ngap::NgSetupRequest { node: self.node(gnb), name, areas, drx: Some(ngap::PagingDrx) });
+        self.via = None;
+    }
+
+    pub(crate) fn link_lost(&mut self, link: usize) {
+        let (gnb, place) = self.split(link);
+        let node = &mut self.gnbs[gnb];
+        node.guamis[place] = None;
+        node.up &= node.guamis.iter().any(Option::is_some);
+        let is_lost = |ue: usize| !node.up || self.ues[ue].amf == Some(node.config.amfs[place]);
+        let lost: Vec<_> =
+            node.contexts.iter().filter(|(_, context)| is_lost(context.ue)).map(|(ran, _)| *ran).collect();
+        for ran in lost {
+            self.remove_context(gnb, ran, true);
+        }
+    }
+
+    /// TS 38.413 8.6.5: the same first message goes to an AMF of another set.
+    pub(super) fn reroute(&mut self, gnb: usize, request: ngap::RerouteNasRequest) {
+        let target = self.gnbs[gnb].find(|guami| guami.set == request.set.0);
+        let Some(context) = self.gnbs[gnb].contexts.get_mut(&request.ran) else { return };
+        let (Some(_), Ok(Message::InitialUeMessage(initial))) = (target, Message::decode(&request.message.0)) else {
+            tracing::warn!("gNB {gnb} has no AMF of set {}", request.set.0);
+            return self.remove_context(gnb, request.ran, true);
+        };
+        context.amf = None;
+        self.ues[context.ue].amf = target;
+        self.send(gnb, ngap::InitialUeMessage { set: Some(request.set), slices: request.slices, ..initial });
+    }
+}

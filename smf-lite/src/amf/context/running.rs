@@ -1,0 +1,161 @@
+//! What the procedures that are under way hold for a UE. None of it outlives the process.
+
+use crate::Link;
+use crate::runtime::TimerSet;
+use crate::services::{Challenge, ContextId, N2, PduSessionContext, SupiOrSuci, Transfer, UeStatus, Update};
+use ids5g::{Imsi, Snssai};
+use nas::security::{self, Context};
+use nas::{Identity, RegistrationKind, mm};
+use ngap::{AmfUeId, Message, RanUeId};
+
+/// A UE's timers (TS 24.501 10.2).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Timer {
+    /// Paging.
+    T3513,
+    /// Deregistration Request.
+    T3522,
+    /// Registration Accept.
+    T3550,
+    /// Configuration Update Command.
+    T3555,
+    /// Authentication Request and Security Mode Command.
+    T3560,
+    /// Identity Request.
+    T3570,
+    MobileReachable,
+    ImplicitDeregistration,
+    /// The time that each phase of an N2 handover may take.
+    Handover,
+    /// The earliest deregistration inactivity timer of a slice.
+    SliceInactivity,
+}
+
+impl Timer {
+    /// The timer that runs until `message` is answered.
+    pub(crate) fn guarding(message: &mm::Message) -> Self {
+        match message {
+            mm::Message::NetworkDeregistration(_) => Self::T3522,
+            mm::Message::RegistrationAccept(_) => Self::T3550,
+            mm::Message::ConfigurationUpdate(_) => Self::T3555,
+            mm::Message::IdentityRequest(_) => Self::T3570,
+            _ => Self::T3560,
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Running {
+    pub(crate) connection: Option<Connection>,
+    pub(crate) procedure: Procedure,
+    pub(crate) unanswered: Option<Box<Unanswered>>,
+    pub(crate) handover: Option<Box<Handover>>,
+    pub(crate) amf_change: Option<Box<AmfChange>>,
+    /// The AMF that has passed the UE on, until the gNB has been told.
+    pub(crate) old_amf: std::cell::Cell<Option<String>>,
+    /// The counts with which another AMF was last given the keys.
+    pub(crate) transferred_counts: Option<NasCounts>,
+    /// What SMFs sent while the UE was idle or busy.
+    pub(crate) waiting: Vec<(ContextId, Transfer)>,
+    pub(crate) pagings: u8,
+    /// What observers have been told of the UE.
+    pub(crate) exposed: Option<UeStatus>,
+    /// A container of Steering of Roaming that the UE has yet to get.
+    pub(crate) sor_container: Option<Vec<u8>>,
+    /// It has got one, and may acknowledge that once.
+    pub(crate) sor_sent: bool,
+    pub(crate) timers: TimerSet<Timer>,
+}
+
+/// A NAS message that awaits its answer.
+pub(crate) struct Unanswered {
+    pub(crate) message: mm::Message,
+    pub(crate) retransmissions: u8,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct NasCounts {
+    pub(crate) uplink: u32,
+    pub(crate) downlink: u32,
+}
+
+/// A UE's N2 connection.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Connection {
+    pub(crate) link: Link,
+    pub(crate) amf: AmfUeId,
+    pub(crate) ran: RanUeId,
+    /// A message has been verified on it, so from now on all must be (TS 24.501 4.4.4.3).
+    pub(crate) secured: bool,
+    /// The gNB asked for a UE context.
+    pub(crate) wants_context: bool,
+    /// The gNB has been sent one.
+    pub(crate) has_context: bool,
+}
+
+/// The mobility management procedure that is under way.
+#[derive(Default)]
+pub(crate) enum Procedure {
+    #[default]
+    None,
+    Registration(Box<Registration>),
+    ConfigurationUpdate,
+    Deregistration,
+}
+
+pub(crate) struct Registration {
+    pub(crate) request: mm::RegistrationRequest,
+    /// The request was protected with keys that are not known here.
+    pub(crate) unreadable: bool,
+    /// The UE set up its connection for this alone.
+    pub(crate) from_idle: bool,
+    pub(crate) step: Step,
+}
+
+/// What a registration waits for.
+pub(crate) enum Step {
+    Suci,
+    Response(Attempt),
+    SecurityMode(Imsi, security::Context),
+    Imeisv,
+    Complete,
+}
+
+impl Registration {
+    pub(crate) fn is_update(&self) -> bool {
+        matches!(self.request.kind.kind, RegistrationKind::Mobility | RegistrationKind::Periodic)
+    }
+}
+
+/// A challenge that awaits its answer.
+#[derive(Clone)]
+pub(crate) struct Attempt {
+    pub(crate) supi_or_suci: SupiOrSuci,
+    pub(crate) challenge: Challenge,
+    pub(crate) key_set: u8,
+    pub(crate) retries: u8,
+}
+
+pub(crate) struct Handover {
+    pub(crate) link: Link,
+    pub(crate) amf: AmfUeId,
+    /// Known once the target has admitted the UE.
+    pub(crate) ran: Option<RanUeId>,
+    /// The sessions that the source asked to move.
+    pub(crate) asked: Vec<u8>,
+    /// Those that are still going to move.
+    pub(crate) moving: Vec<u8>,
+}
+
+/// How a UE has come to this AMF, until it is accepted.
+#[derive(Default)]
+pub(crate) struct AmfChange {
+    /// Its Initial UE Message, while that can be rerouted: no keys of this AMF's making are in use.
+    pub(crate) initial: Option<ngap::InitialUeMessage>,
+    /// Another AMF has passed it on, so it is not passed on again.
+    pub(crate) passed_on: bool,
+    /// The URI of its context in the old AMF, which waits to hear the outcome.
+    pub(crate) old_context: Option<String>,
+    pub(crate) slices: Vec<Snssai>,
+    pub(crate) sessions: Vec<PduSessionContext>,
+}

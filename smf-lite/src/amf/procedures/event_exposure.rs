@@ -1,0 +1,35 @@
+//! Tells observers where a UE is and whether it can be reached (TS 23.502 4.15.4.2).
+
+use crate::amf::Amf;
+use crate::amf::context::ue::Ue;
+use crate::services::UeStatus;
+use ids5g::Imsi;
+use std::rc::Weak;
+
+impl Ue {
+    fn status(&self) -> Option<UeStatus> {
+        let connected = self.running.connection.is_some();
+        let reachable = connected || !(self.mico || self.silent || self.missed_paging);
+        self.registered.then_some(UeStatus { location: self.location, connected, reachable })
+    }
+}
+
+impl Amf {
+    /// Called when a UE's event has been handled, so that passing states stay unseen.
+    pub(in crate::amf) fn expose(&self, ue: &mut Ue) {
+        let Some(observer) = self.observer.get().and_then(Weak::upgrade) else { return };
+        let Some(imsi) = ue.imsi else { return };
+        let now = ue.status();
+        let before = std::mem::replace(&mut ue.running.exposed, now);
+        // A context that another has superseded no longer speaks for its subscriber.
+        if before != now && (now.is_some() || !self.by_imsi.borrow().contains_key(&imsi)) {
+            observer.status_changed(imsi, before, now);
+        }
+    }
+
+    /// `None` if the subscriber is not registered.
+    pub(crate) async fn status(&self, imsi: Imsi) -> Option<UeStatus> {
+        let ue = self.by_imsi.borrow().get(&imsi).cloned()?;
+        ue.lock().await.status()
+    }
+}

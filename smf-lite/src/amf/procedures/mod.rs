@@ -1,0 +1,20 @@
+//! The AMF's procedures. Each file adds its steps to `Amf`, in the order of the call flow.
+
+mod amf_change;
+mod an_release;
+mod authentication;
+mod configuration_update;
+mod context_setup;
+mod deregistration;
+mod event_exposure;
+mod n2_handover;
+mod ng_setup;
+mod paging;
+mod registration;
+mod roaming;
+mod security_mode;
+mod service_request;
+mod session_transport;
+mod slice_changes;
+mod slice_selection;
+mod xn_handover;

@@ -1,0 +1,251 @@
+//! The gNBs: NG Setup, RAN Configuration Update, NG Reset and Error Indication (TS 38.413 8.7).
+
+use crate::amf::context::gnbs::Node;
+use crate::amf::{Amf, AmfTimer};
+use crate::text::printable;
+use crate::{Link, Output, view};
+use ids5g::Snssai;
+use ngap::{AmfUeId, Cause, Message, NodeId, RanUeId, ServedArea, UeIds};
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+/// How long an association may stay without a successful NG Setup.
+const SETUP_DEADLINE: Duration = Duration::from_secs(60);
+
+fn join<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+    let mut items: Vec<_> = items.into_iter().take(16).map(|item| item.to_string()).collect();
+    items.dedup();
+    items.join(", ")
+}
+
+impl Amf {
+    pub(crate) fn connected(&self, link: Link, address: SocketAddr) {
+        if self.nodes.borrow().0.len() >= self.config.amf.max_gnbs {
+            self.runtime.metrics.rejected("ng_setup", "capacity", address, "`amf.max_gnbs` associations are up");
+            return self.runtime.emit(Output::Close(link));
+        }
+
+        let deadline = Some(self.runtime.start(SETUP_DEADLINE, &self.me, AmfTimer::NgSetup(link)));
+        let node = Node {
+            address,
+            id: None,
+            name: None,
+            areas: Vec::new(),
+            connections: Default::default(),
+            by_ran_id: Default::default(),
+            deadline,
+        };
+        self.nodes.borrow_mut().0.insert(link, node);
+    }
+
+    /// The gNB's UEs become idle and keep their sessions.
+    pub(crate) fn closed(&self, link: Link) {
+        let lost = self.drop_connections(link);
+        let node = self.nodes.borrow_mut().0.remove(&link);
+        if let Some(Node { id: Some(id), address, .. }) = node {
+            tracing::warn!("gNB {id} at {address} is gone, with {lost} connected UEs");
+        }
+    }
+
+    pub(in crate::amf) fn close(&self, link: Link) {
+        self.closed(link);
+        self.runtime.emit(Output::Close(link));
+    }
+
+    fn drop_connections(&self, link: Link) -> usize {
+        let ids: Vec<_> =
+            self.nodes.borrow().0.get(&link).iter().flat_map(|node| node.connections.keys().copied()).collect();
+        for id in ids.iter() {
+            self.drop_connection(*id);
+        }
+        ids.len()
+    }
+
+    pub(crate) fn receive(&self, link: Link, octets: &[u8]) {
+        let Some(is_set_up) = self.nodes.borrow().0.get(&link).map(|node| node.id.is_some()) else { return };
+        let nobody = UeIds { amf: None, ran: None };
+        let message = match Message::decode(octets) {
+            Ok(message) => message,
+            Err(ngap::Error::Procedure { report: false, .. }) => {
+                return self.runtime.metrics.discarded("ngap", "unsupported");
+            }
+            Err(error) => {
+                tracing::debug!(%error, "unreadable NGAP message");
+                let cause = if matches!(error, ngap::Error::Syntax(_)) {
+                    Cause::TRANSFER_SYNTAX
+                } else {
+                    Cause::ABSTRACT_SYNTAX
+                };
+                return self.indicate_error(link, nobody, cause, "malformed");
+            }
+        };
+
+        match message {
+            Message::NgSetupRequest(request) => self.set_up(link, request),
+            Message::ErrorIndication(error) => self.error_indicated(link, &error),
+            _ if !is_set_up => self.indicate_error(link, message.ue(), Cause::WRONG_STATE, "before_ng_setup"),
+            Message::RanConfigurationUpdate(update) => self.reconfigure(link, update),
+            Message::NgReset(reset) => self.reset(link, reset),
+            Message::InitialUeMessage(initial) => self.open_connection(link, initial),
+            message => self.route(link, message),
+        }
+    }
+
+    pub(in crate::amf) fn indicate_error(
+        &self,
+        link: Link,
+        UeIds { amf, ran }: UeIds,
+        cause: Cause,
+        reason: &'static str,
+    ) {
+        self.runtime.metrics.discarded("ngap", reason);
+        self.send(link, ngap::ErrorIndication { amf, ran, cause: Some(cause) });
+    }
+
+    fn error_indicated(&self, link: Link, error: &ngap::ErrorIndication) {
+        let cause = error.cause.unwrap_or(Cause::UNSPECIFIED);
+        if let Some(id) = self.nodes.borrow().id(link) {
+            tracing::warn!("gNB {id} reports an error: {cause}");
+        }
+        // TS 38.413 10.6: both ends drop a connection whose identifiers they disagree on.
+        if [Cause::UNKNOWN_UE, Cause::INCONSISTENT_UE].contains(&cause) {
+            self.drop_listed(link, UeIds { amf: error.amf, ran: error.ran });
+        }
+    }
+
+    /// Drops a connection, provided that it is this gNB's.
+    fn drop_listed(&self, link: Link, ids: UeIds) {
+        let nodes = self.nodes.borrow();
+        let id = ids.amf.or_else(|| nodes.connection(link, ids.ran?));
+        let id = id.filter(|id| nodes.0.get(&link).is_some_and(|node| node.connections.contains_key(id)));
+        drop(nodes);
+        if let Some(id) = id {
+            self.drop_connection(id);
+        }
+    }
+
+    /// The areas that belong to this network, provided that one of them has one of its slices.
+    fn admit_areas(&self, procedure: &'static str, id: NodeId, areas: &[ServedArea]) -> Result<Vec<ServedArea>, Cause> {
+        let plmn = self.config.plmn;
+        let slices = &self.config.amf_slices();
+        let metrics = &self.runtime.metrics;
+        let ours: Vec<_> = areas.iter().filter(|area| area.tai.plmn == plmn).cloned().collect();
+        let offered = || ours.iter().flat_map(|area| &area.slices);
+        if ours.is_empty() {
+            let why = format!(
+                "PLMN mismatch: it broadcasts {} and `plmn` is {plmn}",
+                join(areas.iter().map(|area| area.tai.plmn))
+            );
+            metrics.rejected(procedure, "plmn_mismatch", format_args!("gNB {id}"), why);
+            Err(Cause::UNKNOWN_PLMN)
+        } else if !offered().any(|slice| slices.contains(slice)) {
+            let why = format!("no slice in common: it offers {} and `slices` has {}", join(offered()), join(slices));
+            metrics.rejected(procedure, "no_slice", format_args!("gNB {id}"), why);
+            Err(Cause::SLICE_NOT_SUPPORTED)
+        } else {
+            Ok(ours)
+        }
+    }
+
+    fn set_up(&self, link: Link, request: ngap::NgSetupRequest) {
+        let areas = match self.admit_areas("ng_setup", request.node, &request.areas) {
+            Ok(areas) => areas,
+            Err(cause) => return self.send(link, ngap::NgSetupFailure { cause }),
+        };
+
+        // A gNB that restarts is often back before its old association has timed out.
+        let previous = self.nodes.borrow().link(request.node).filter(|previous| *previous != link);
+        if let Some(previous) = previous {
+            tracing::warn!(
+                "gNB {} has a new association, which replaces the old; two gNBs must not share an ID",
+                request.node
+            );
+            self.close(previous);
+        }
+
+        self.drop_connections(link);
+        if let Some(node) = self.nodes.borrow_mut().0.get_mut(&link) {
+            let name = request.name.as_deref().map(printable);
+            let tacs = join(areas.iter().map(|area| area.tai.tac));
+            tracing::info!(name, "gNB {} at {} is set up, with TAC {tacs}", request.node, node.address);
+            node.id = Some(request.node);
+            node.name = name;
+            node.areas = areas;
+            node.deadline = None;
+        }
+
+        self.runtime.metrics.completed("ng_setup");
+        let name = self.config.amf.name.clone();
+        let guamis = vec![self.config.guami()];
+        let networks = vec![ngap::ServedNetwork { plmn: self.config.plmn, slices: self.config.amf_slices() }];
+        self.send(link, ngap::NgSetupResponse { name, guamis, capacity: ngap::Capacity(255), networks });
+    }
+
+    fn reconfigure(&self, link: Link, update: ngap::RanConfigurationUpdate) {
+        let Some(id) = update.node.or(self.nodes.borrow().id(link)) else { return };
+        if self.nodes.borrow().link(id).is_some_and(|owner| owner != link) {
+            self.runtime.metrics.rejected(
+                "ran_update",
+                "id_in_use",
+                format_args!("gNB {id}"),
+                "another gNB has that ID",
+            );
+            return self.send(link, ngap::RanConfigurationFailure { cause: Cause::UNSPECIFIED });
+        }
+
+        let areas =
+            match (!update.areas.is_empty()).then(|| self.admit_areas("ran_update", id, &update.areas)).transpose() {
+                Ok(areas) => areas,
+                Err(cause) => return self.send(link, ngap::RanConfigurationFailure { cause }),
+            };
+        if let Some(node) = self.nodes.borrow_mut().0.get_mut(&link) {
+            node.id = Some(id);
+            node.name = update.name.as_deref().map(printable).or(node.name.take());
+            node.areas = areas.unwrap_or_else(|| std::mem::take(&mut node.areas));
+        }
+
+        self.runtime.metrics.completed("ran_update");
+        self.send(link, ngap::RanConfigurationAcknowledge {});
+    }
+
+    fn reset(&self, link: Link, reset: ngap::NgReset) {
+        match &reset.scope.0 {
+            Some(listed) => listed.iter().for_each(|ids| self.drop_listed(link, *ids)),
+            None => _ = self.drop_connections(link),
+        }
+        self.runtime.metrics.completed("ng_reset");
+        self.send(link, ngap::NgResetAcknowledge { connections: reset.scope.0.unwrap_or_default() });
+    }
+
+    /// The tracking areas of the gNBs, each with those of the network's slices that some gNB has there.
+    pub(crate) fn areas(&self) -> BTreeMap<u32, Vec<Snssai>> {
+        let mut areas = BTreeMap::<_, Vec<_>>::new();
+        for area in self.nodes.borrow().0.values().flat_map(|node| &node.areas) {
+            let known = areas.entry(area.tai.tac).or_default();
+            *known = self
+                .config
+                .slices
+                .iter()
+                .copied()
+                .filter(|slice| known.contains(slice) || area.slices.contains(slice))
+                .collect();
+        }
+
+        areas.retain(|_, slices| !slices.is_empty());
+        areas
+    }
+
+    pub(crate) fn gnbs(&self) -> Vec<view::Gnb> {
+        let describe = |node: &Node| {
+            Some(view::Gnb {
+                id: node.id?.to_string(),
+                name: node.name.clone(),
+                address: node.address,
+                tacs: node.areas.iter().map(|area| area.tai.tac).collect(),
+                connections: node.connections.len(),
+            })
+        };
+        self.nodes.borrow().0.values().filter_map(describe).collect()
+    }
+}

@@ -1,0 +1,54 @@
+//! Paging, which starts the network-triggered Service Request (TS 23.502 4.2.3.3).
+
+use crate::amf::Amf;
+use crate::amf::context::running::Timer;
+use crate::amf::context::ue::Ue;
+use crate::services::Update;
+use ids5g::Guti;
+use std::time::Duration;
+
+/// T3513: longer than the longest default paging cycle, 2.56 seconds.
+const PAGING_TIMER: Duration = Duration::from_secs(3);
+const ATTEMPTS: u8 = 3;
+
+impl Amf {
+    /// Pages an idle UE, unless that is already under way.
+    pub(super) async fn page(&self, ue: &mut Ue) {
+        if ue.mico || ue.silent {
+            let why = if ue.mico { "it is in MICO mode" } else { "it has missed its periodic registration" };
+            self.give_up_paging(ue, why).await;
+        } else if ue.running.pagings == 0 {
+            self.broadcast(ue);
+        }
+    }
+
+    pub(in crate::amf) async fn paging_expired(&self, ue: &mut Ue) {
+        if ue.running.pagings < ATTEMPTS {
+            self.broadcast(ue)
+        } else {
+            self.give_up_paging(ue, "it does not answer").await
+        }
+    }
+
+    fn broadcast(&self, ue: &mut Ue) {
+        // TS 24.501 5.4.4.6: a UE that has not confirmed a new identity may hold either.
+        let tmsi = if ue.running.pagings.is_multiple_of(2) { ue.tmsi } else { ue.old_tmsi.or(ue.tmsi) };
+        let Some(tmsi) = tmsi else { return };
+        let identity = ngap::PagingId(Guti { guami: self.config.guami(), tmsi }.short());
+        for (link, areas) in self.nodes.borrow().serving(&ue.slicing.told_area) {
+            self.send(link, ngap::Paging { identity, areas: areas.iter().take(16).map(|area| area.tai).collect() });
+        }
+        self.runtime.metrics.completed("paging");
+        ue.running.pagings += 1;
+        self.start_timer(ue, Timer::T3513, PAGING_TIMER);
+    }
+
+    async fn give_up_paging(&self, ue: &mut Ue, why: &str) {
+        ue.running.pagings = 0;
+        ue.missed_paging = true;
+        self.runtime.metrics.rejected("paging", "unreachable", &*ue, why);
+        for (context, _) in std::mem::take(&mut ue.running.waiting) {
+            self.peers.smf.update(context, Update::Unreachable).await;
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Security mode control (TS 24.501 5.4.2), which takes the keys of a fresh authentication into use.
+
+use crate::amf::Amf;
+use crate::amf::context::running::Step;
+use crate::amf::context::ue::Ue;
+use ids5g::Imsi;
+use nas::aka::{self, Secret};
+use nas::mm::{self, Cause, Message};
+use nas::security::{Context, Protected, Side};
+
+impl Ue {
+    /// The context that a Security Mode Command has offered and the UE has not used yet.
+    pub(in crate::amf) fn pending_security(&mut self) -> Option<&mut Context> {
+        match &mut self.registration()?.step {
+            Step::SecurityMode(_, context) => Some(context),
+            _ => None,
+        }
+    }
+}
+
+impl Amf {
+    pub(super) async fn command_security_mode(&self, ue: &mut Ue, imsi: Imsi, kseaf: &Secret<32>, key_set: u8) {
+        let known = ue.capabilities.clone();
+        let Some(registration) = ue.registration() else { return };
+        let replayed = registration.request.algorithms.clone().unwrap_or(known);
+        let ciphering: Vec<_> = self.config.amf.ciphering.iter().map(|algorithm| *algorithm as u8).collect();
+        let integrity: Vec<_> = self.config.amf.integrity.iter().map(|algorithm| *algorithm as u8).collect();
+        let chosen = replayed.select(&ciphering, &integrity).and_then(|selected| {
+            Some((selected, Context::new(&aka::kamf(kseaf, imsi, &aka::ABBA)?, key_set, selected, Side::Network)?))
+        });
+
+        let Some((selected, context)) = chosen else {
+            let why =
+                format!("{imsi} has none of the algorithms in `amf.ciphering`, or none of those in `amf.integrity`");
+            return self.reject_registration(ue, Cause::CAPABILITIES_MISMATCH, "algorithms", why).await;
+        };
+        registration.step = Step::SecurityMode(imsi, context);
+
+        let key_set = nas::KeySet(Some(key_set));
+        let resend = registration.unreadable.then_some(nas::ResendWanted);
+        ue.capabilities = replayed.clone();
+        if let Some(amf_change) = &mut ue.running.amf_change {
+            amf_change.initial = None;
+        }
+        self.ask(ue, mm::SecurityModeCommand { selected, key_set, replayed, imeisv: Some(nas::ImeisvWanted), resend });
+    }
+
+    pub(in crate::amf) async fn security_mode_answered(&self, ue: &mut Ue, pdu: &Protected<'_>) {
+        let plain = ue.pending_security().and_then(|context| context.open(pdu));
+        let (Some(Ok(Message::SecurityModeComplete(complete))), Some(registration)) =
+            (plain.map(|plain| Message::decode(&plain)), ue.registration())
+        else {
+            return self.runtime.metrics.discarded("nas", "integrity");
+        };
+
+        // TS 24.501 4.4.6: from here on only the protected copy of the request counts.
+        if let Some(Ok(Message::RegistrationRequest(whole))) = complete.container.map(|octets| Message::decode(&octets))
+        {
+            registration.request = whole;
+        }
+
+        let Step::SecurityMode(imsi, context) = std::mem::replace(&mut registration.step, Step::Imeisv) else { return };
+        ue.hop = (0, context.kgnb());
+        ue.imsi = Some(imsi);
+        ue.security = Some(context);
+        ue.pei = complete.imeisv;
+        if let Some(connection) = &mut ue.running.connection {
+            connection.secured = true;
+        }
+        self.admit(ue).await;
+    }
+
+    pub(in crate::amf) async fn security_mode_refused(&self, ue: &mut Ue, cause: Cause) {
+        if ue.pending_security().is_none() {
+            return self.out_of_turn(ue);
+        }
+        let why = format!("it refuses the security mode with cause {cause}");
+        self.runtime.metrics.rejected("registration", "security_mode", &*ue, why);
+        self.release_connection(ue, ngap::Cause::CORE_RELEASE).await;
+    }
+}

@@ -1,0 +1,288 @@
+//! The AMF's part in sessions (TS 23.502 4.3): it picks slice and DNN, and relays between UE, gNB and SMF.
+
+use crate::amf::Amf;
+use crate::amf::context::running::{Connection, Procedure, Step};
+use crate::amf::context::ue::{Session, Ue};
+use crate::services::{ContextId, N2, NewSession, Transfer, Update};
+use crate::view::SliceState;
+use ids5g::{Dnn, Imsi, Snssai};
+use nas::mm::{self, Cause};
+use nas::{PayloadType, RequestType};
+use ngap::transfer::{Reason, Transfer as _};
+use ngap::{Octets, SessionItem};
+
+/// The most transfers that wait for one UE.
+const MAX_WAITING: usize = 32;
+
+/// Why the AMF does not pass a request on: the cause, the metric's label and the operator's words.
+type Refused = (Cause, &'static str, String);
+
+impl Amf {
+    /// UL NAS Transport (TS 24.501 5.4.5.2).
+    pub(in crate::amf) async fn forward(&self, ue: &mut Ue, transport: mm::UplinkTransport) {
+        let Some(id) = transport.session.filter(|id| transport.kind == PayloadType::SESSION && (1..16).contains(id))
+        else {
+            self.runtime.metrics.discarded("nas", "unsupported");
+            return self.return_to_sender(ue, transport, Cause::NOT_FORWARDED);
+        };
+        match (transport.request, ue.session(id)) {
+            (Some(RequestType::INITIAL | RequestType::EMERGENCY), _) => self.create_session(ue, id, transport).await,
+            (None | Some(RequestType::MODIFICATION), Some(session)) => {
+                self.tell_smf(ue, session.context, Update::N1(transport.payload)).await;
+            }
+            _ => self.return_to_sender(ue, transport, Cause::NOT_FORWARDED),
+        }
+    }
+
+    fn return_to_sender(&self, ue: &mut Ue, transport: mm::UplinkTransport, cause: Cause) {
+        let mm::UplinkTransport { kind, payload, session, .. } = transport;
+        self.send_nas(ue, mm::DownlinkTransport { kind, payload, session, cause: Some(cause) });
+    }
+
+    async fn create_session(&self, ue: &mut Ue, id: u8, transport: mm::UplinkTransport) {
+        let Some(imsi) = ue.imsi else { return };
+        let emergency = transport.request == Some(RequestType::EMERGENCY);
+        let (asked, dnn) = match self.place_session(ue, &transport, emergency) {
+            Ok(place) => place,
+            Err((cause, reason, why)) => {
+                self.runtime.metrics.rejected("session_establishment", reason, &*ue, why);
+                return self.return_to_sender(ue, transport, cause);
+            }
+        };
+
+        // TS 24.501 5.4.5.2.5: the UE has evidently lost a session whose identity it uses again.
+        self.drop_sessions(ue, |session| session.id == id).await;
+        let slice = if emergency { asked } else { ue.slicing.grant.serving(asked) };
+        let replaced = Some(asked).filter(|asked| *asked != slice);
+        let location = Some(ue.location);
+        let home = self.home_route(ue, &dnn, asked).filter(|_| !emergency);
+        match self
+            .peers
+            .smf
+            .create(NewSession { imsi, id, dnn, slice, replaced, location, emergency, home, n1: transport.payload })
+            .await
+        {
+            Ok(context) => {
+                ue.sessions.reserve_exact(1);
+                ue.sessions.push(Session { id, context, slice, asked, renamed: false, emergency, active: false });
+                self.watch_use(ue);
+            }
+            Err(reject) => self.send_nas(ue, session_message(id, reject)),
+        }
+    }
+
+    /// Fills in the slice and the DNN that a UE leaves out, and checks the slice.
+    fn place_session(
+        &self,
+        ue: &Ue,
+        transport: &mm::UplinkTransport,
+        emergency: bool,
+    ) -> Result<(Snssai, Dnn), Refused> {
+        let tac = ue.location.tai.tac;
+        let dnn = match &transport.dnn {
+            _ if emergency => {
+                let refused = || (Cause::NOT_FORWARDED, "no_emergency", "`amf.emergency_dnn` is not set".into());
+                Some(self.config.amf.emergency_dnn.clone().ok_or_else(refused)?)
+            }
+            _ if ue.emergency => {
+                return Err((
+                    Cause::NOT_FORWARDED,
+                    "emergency_only",
+                    "it is registered for emergency service only".into(),
+                ));
+            }
+            _ if ue.is_restricted() => {
+                return Err((
+                    Cause::RESTRICTED_SERVICE_AREA,
+                    "restricted_area",
+                    format!("tracking area {tac} is outside its service area"),
+                ));
+            }
+            Some(mm::RequestedDnn(None)) => {
+                return Err((Cause::DNN_NOT_IN_SLICE, "unknown_dnn", "unknown DNN: the name is malformed".into()));
+            }
+            Some(mm::RequestedDnn(dnn)) => dnn.clone(),
+            None => ue.subscription.default_dnn.clone(),
+        };
+
+        let network = dnn.as_ref().and_then(|dnn| self.config.network(dnn));
+        let grant = &ue.slicing.grant;
+        let is_open = |slice| self.catalog.state(slice) != SliceState::Draining;
+        let fits = |slice: &&Snssai| {
+            let serving = grant.serving(**slice);
+            network.is_none_or(|network| network.is_in(serving)) && self.has_slice_here(ue, serving) && is_open(serving)
+        };
+
+        let fitting = grant.usable.iter().find(fits).or(grant.usable.first());
+        let asked = transport.slice.filter(|_| !emergency).or(fitting.copied());
+        let asked = asked.ok_or_else(|| (Cause::NOT_FORWARDED, "no_slice", "it has no allowed slice".into()))?;
+        let slice = grant.serving(asked);
+        if !emergency && !self.has_slice_here(ue, slice) && ue.subscription.slices.contains(&asked) {
+            let why = match self.is_in_cell(ue, slice) {
+                true => format!("slice not in this tracking area: the gNB does not offer {slice} in TAC {tac}"),
+                false => format!("cell {} is not among the `cells` of slice {slice}", ue.location.cell),
+            };
+            return Err((Cause::NOT_FORWARDED, "slice_not_in_area", why));
+        }
+
+        if !grant.usable.contains(&asked) {
+            return Err((Cause::NOT_FORWARDED, "no_slice", format!("slice {asked} is not among its allowed slices")));
+        }
+        if !emergency && !is_open(slice) {
+            return Err((Cause::NOT_FORWARDED, "slice_ending", format!("slice {slice} is about to end")));
+        }
+
+        let dnn = dnn.or_else(|| Some(self.config.networks.iter().find(|network| network.is_in(slice))?.name.clone()));
+        Ok((asked, dnn.ok_or_else(|| (Cause::DNN_NOT_IN_SLICE, "unknown_dnn", format!("slice {slice} has no DNN")))?))
+    }
+
+    fn is_in_cell(&self, ue: &Ue, slice: Snssai) -> bool {
+        let cells = &self.config.slice(slice).cells;
+        cells.is_empty() || cells.contains(&ue.location.cell)
+    }
+
+    pub(super) fn has_slice_here(&self, ue: &Ue, slice: Snssai) -> bool {
+        self.is_in_cell(ue, slice)
+            && ue
+                .running
+                .connection
+                .is_some_and(|at| self.nodes.borrow().slices(at.link, ue.location.tai.tac).contains(&slice))
+    }
+
+    /// Whether a session may have a user plane where the UE now is.
+    pub(super) fn is_served_here(&self, ue: &Ue, session: &Session) -> bool {
+        session.emergency || !ue.is_restricted() && self.has_slice_here(ue, session.slice)
+    }
+
+    /// Passes each item of a gNB's list to its SMF. A gNB can only speak of sessions that it was asked to serve.
+    pub(in crate::amf) async fn relay(&self, ue: &mut Ue, items: Vec<SessionItem>, update: impl Fn(Vec<u8>) -> Update) {
+        for item in items {
+            let Some(session) = ue.session(item.id).filter(|session| session.active) else { continue };
+            let update = update(item.transfer);
+            if matches!(update, Update::SetupFailed(_) | Update::Deactivate) {
+                ue.set_active(session.id, false);
+            }
+            self.tell_smf(ue, session.context, update).await;
+        }
+    }
+
+    /// Updates a session, and delivers what the SMF answers.
+    pub(super) async fn tell_smf(&self, ue: &mut Ue, context: ContextId, update: Update) {
+        let answer = self.peers.smf.update(context, update).await;
+        self.deliver(ue, context, answer).await;
+    }
+
+    /// N1N2MessageTransfer (TS 23.502 4.2.3.3 step 3).
+    pub(in crate::amf) async fn deliver(&self, ue: &mut Ue, context: ContextId, transfer: Transfer) {
+        let session = ue.sessions.iter().find(|session| session.context == context).copied();
+        let Some(session) = session.filter(|_| transfer.n1.is_some() || transfer.n2.is_some()) else { return };
+        let securing = matches!(&ue.running.procedure, Procedure::Registration(r) if !matches!(r.step, Step::Complete));
+        let Some(Connection { link, amf, ran, .. }) =
+            ue.running.connection.filter(|_| !securing && ue.running.handover.is_none())
+        else {
+            return self.defer(ue, context, transfer).await;
+        };
+        if matches!(transfer.n2, Some(N2::Setup(_))) && !session.active && !self.is_served_here(ue, &session) {
+            self.peers.smf.update(context, Update::Unreachable).await;
+            return;
+        }
+
+        let id = session.id;
+        let nas = transfer.n1.and_then(|n1| self.protect(ue, &session_message(id, n1).into()));
+        match (transfer.n2, session.active) {
+            (Some(N2::Setup(transfer)), false) => {
+                self.set_up_resources(ue, vec![ngap::SessionSetup { id, nas, slice: session.slice, transfer }], None);
+            }
+            (Some(N2::Modify(transfer)), true) => {
+                let slice = session.renamed.then_some(session.slice);
+                for of in ue.sessions.iter_mut().filter(|of| of.id == id) {
+                    of.renamed = false;
+                }
+                self.send(
+                    link,
+                    ngap::SessionModifyRequest {
+                        amf,
+                        ran,
+                        sessions: vec![ngap::SessionModify { id, nas, slice, transfer }],
+                    },
+                );
+            }
+            (Some(N2::Release(transfer)), true) => {
+                ue.set_active(id, false);
+                let nas = nas.map(Octets);
+                let sessions = vec![SessionItem { id, transfer }];
+                self.send(link, ngap::SessionReleaseCommand { amf, ran, nas, sessions });
+            }
+            // The gNB is already as the SMF wants it.
+            _ => nas.into_iter().for_each(|pdu| self.send_pdu(ue, pdu)),
+        }
+    }
+
+    async fn defer(&self, ue: &mut Ue, context: ContextId, transfer: Transfer) {
+        let idle = ue.running.connection.is_none();
+        if idle && transfer.n1.is_none() && !matches!(transfer.n2, Some(N2::Setup(_))) {
+            return;
+        }
+
+        if ue.running.waiting.len() >= MAX_WAITING {
+            self.peers.smf.update(context, Update::Unreachable).await;
+            return;
+        }
+
+        // A retransmission replaces the copy that still waits.
+        ue.running.waiting.retain(|(of, waiting)| {
+            *of != context || waiting.n1 != transfer.n1 || transfer.n2.is_none() && waiting.n2.is_some()
+        });
+
+        ue.running.waiting.push((context, transfer));
+        if idle {
+            self.page(ue).await;
+        }
+    }
+
+    /// Has the UPF buffer for the chosen sessions, whose resources in the gNB are gone or about to go.
+    pub(super) async fn deactivate(&self, ue: &mut Ue, chosen: impl Fn(&Session) -> bool) {
+        for session in ue.sessions.clone().iter().filter(|session| session.active && chosen(session)) {
+            ue.set_active(session.id, false);
+            self.peers.smf.update(session.context, Update::Deactivate).await;
+        }
+    }
+
+    /// Ends the chosen sessions without a word to the UE.
+    pub(super) async fn drop_sessions(&self, ue: &mut Ue, chosen: impl Fn(&Session) -> bool) {
+        for session in ue.sessions.clone().iter().filter(|session| chosen(session)) {
+            self.session_released(ue, session.context);
+            self.peers.smf.release(session.context).await;
+        }
+    }
+
+    pub(in crate::amf) fn session_released(&self, ue: &mut Ue, context: ContextId) {
+        ue.running.waiting.retain(|(of, _)| *of != context);
+        let session = ue.sessions.extract_if(.., |session| session.context == context).next();
+        self.watch_use(ue);
+        if let (Some(Session { id, active: true, .. }), Some(Connection { link, amf, ran, .. })) =
+            (session, ue.running.connection)
+        {
+            let sessions = vec![refusal(id, ngap::Cause::CORE_RELEASE)];
+            self.send(link, ngap::SessionReleaseCommand { amf, ran, nas: None, sessions });
+        }
+    }
+
+    /// The operator's release of one session; `false` if there is none.
+    pub(crate) async fn request_release(&self, imsi: Imsi, id: u8) -> bool {
+        let Some(ue) = self.by_imsi.borrow().get(&imsi).cloned() else { return false };
+        let mut ue = ue.lock().await;
+        let Some(session) = ue.session(id) else { return false };
+        self.tell_smf(&mut ue, session.context, Update::Release).await;
+        true
+    }
+}
+
+fn session_message(id: u8, payload: Vec<u8>) -> mm::DownlinkTransport {
+    mm::DownlinkTransport { kind: PayloadType::SESSION, payload, session: Some(id), cause: None }
+}
+
+/// A list item that tells a gNB to let a session go.
+pub(super) fn refusal(id: u8, cause: ngap::Cause) -> SessionItem {
+    SessionItem { id, transfer: Reason(cause).encode().unwrap_or_default() }
+}

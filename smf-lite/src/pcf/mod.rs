@@ -1,0 +1,158 @@
+//! The PCF: session AMBR, flows, and where traffic leaves, all changeable while sessions run.
+
+use crate::config::{Breakout, Config, DataNetwork, FlowPolicy, MAX_POLICY_FLOWS};
+use crate::services::{Decision, FlowRule, PolicyObserver, RoutingRule, SessionPolicy};
+use crate::view::SessionIdentity;
+use async_trait::async_trait;
+use ids5g::{BitRate, Dnn, Imsi, Rates, Snssai};
+use std::cell::{OnceCell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::rc::{Rc, Weak};
+
+/// The most routing rules of one session. Those of the configuration go first, and then the older ones.
+const MAX_ROUTING_RULES: usize = 4;
+
+/// A routing rule, and the sessions that get it. A condition that is absent holds for all.
+pub(crate) struct Influence {
+    pub(crate) dnn: Option<Dnn>,
+    pub(crate) slice: Option<Snssai>,
+    pub(crate) imsis: BTreeSet<Imsi>,
+    pub(crate) address: Option<IpAddr>,
+    pub(crate) routing: Rc<RoutingRule>,
+}
+
+impl Influence {
+    fn applies(&self, imsi: Imsi, session: &SessionIdentity) -> bool {
+        self.dnn.as_ref().is_none_or(|dnn| *dnn == session.dnn)
+            && self.slice.is_none_or(|slice| slice == session.slice)
+            && (self.imsis.is_empty() || self.imsis.contains(&imsi))
+            && self.address.is_none_or(|address| session.has(address))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Pcf {
+    breakouts: RefCell<Vec<Influence>>,
+    /// What applications ask for, by the NEF's numbers. The NEF bounds them.
+    influences: RefCell<BTreeMap<u64, Influence>>,
+    networks: RefCell<Vec<DataNetwork>>,
+    flows: RefCell<BTreeMap<String, FlowPolicy>>,
+    pub(crate) observer: OnceCell<Weak<dyn PolicyObserver>>,
+}
+
+impl Pcf {
+    /// Takes the whole policy from a configuration, dropping flows that were set through the API.
+    pub(crate) fn load(&self, config: &Config) {
+        let mut networks = self.networks.borrow_mut();
+        // Sessions of a DNN that has left the file keep their last policy.
+        networks.retain(|old| config.network(&old.name).is_none());
+        networks.extend(config.networks.iter().cloned());
+        self.flows.replace(config.flows.clone());
+
+        let breakouts = config.breakouts.clone().into_iter().map(|(name, breakout)| {
+            let Breakout { dnais, filters, dnn, slice, imsis } = breakout;
+            let routing = Rc::new(RoutingRule { name, dnais, moves_anchor: filters.is_empty(), filters });
+            Influence { dnn, slice, imsis, address: None, routing }
+        });
+        self.breakouts.replace(breakouts.collect());
+        self.announce();
+    }
+
+    /// Adds, replaces or removes an application's influence.
+    pub(crate) fn influence(&self, number: u64, influence: Option<Influence>) {
+        let mut influences = self.influences.borrow_mut();
+        influences.remove(&number);
+        influences.extend(influence.map(|influence| (number, influence)));
+        self.announce();
+    }
+
+    pub(crate) fn flows(&self) -> BTreeMap<String, FlowPolicy> {
+        self.flows.borrow().clone()
+    }
+
+    pub(crate) fn set_flow(&self, name: String, flow: FlowPolicy) -> Result<(), String> {
+        flow.check(&name, &self.networks.borrow())?;
+        let mut flows = self.flows.borrow_mut();
+        if flows.len() >= MAX_POLICY_FLOWS && !flows.contains_key(&name) {
+            return Err(format!("the policy holds at most {MAX_POLICY_FLOWS} flows"));
+        }
+        flows.insert(name, flow);
+        self.announce();
+        Ok(())
+    }
+
+    pub(crate) fn remove_flow(&self, name: &str) -> bool {
+        self.flows.borrow_mut().remove(name).inspect(|_| self.announce()).is_some()
+    }
+
+    fn announce(&self) {
+        if let Some(observer) = self.observer.get().and_then(Weak::upgrade) {
+            observer.policy_changed();
+        }
+    }
+
+    fn network(&self, dnn: &Dnn) -> DataNetwork {
+        let networks = self.networks.borrow();
+        networks.iter().find(|network| network.name == *dnn).cloned().unwrap_or_else(|| DataNetwork::named(dnn.clone()))
+    }
+}
+
+#[async_trait(?Send)]
+impl SessionPolicy for Pcf {
+    async fn decide(&self, imsi: Imsi, dnn: &Dnn, subscribed: Option<Rates>) -> Decision {
+        let network = self.network(dnn);
+        let flows = self.flows.borrow();
+        let applies = |flow: &FlowPolicy| {
+            flow.dnn.as_ref().is_none_or(|only| only == dnn) && (flow.imsis.is_empty() || flow.imsis.contains(&imsi))
+        };
+        let rules = flows.iter().filter(|(_, flow)| applies(flow)).map(|(name, flow)| FlowRule {
+            name: name.clone(),
+            precedence: flow.precedence,
+            filters: flow.filters.clone(),
+            five_qi: flow.five_qi,
+            priority: flow.priority,
+            guaranteed: flow.guaranteed,
+            maximum: flow.maximum,
+        });
+
+        let ambr = subscribed.unwrap_or(network.ambr);
+        Decision { ambr, five_qi: network.five_qi, priority: network.priority, rules: rules.collect() }
+    }
+
+    async fn routing(&self, imsi: Imsi, session: &SessionIdentity) -> Vec<Rc<RoutingRule>> {
+        let breakouts = self.breakouts.borrow();
+        let influences = self.influences.borrow();
+        let applying = breakouts.iter().chain(influences.values()).filter(|of| of.applies(imsi, session));
+        applying.take(MAX_ROUTING_RULES).map(|of| of.routing.clone()).collect()
+    }
+
+    async fn authorize(&self, dnn: &Dnn, requested: &[FlowRule]) -> Result<(), String> {
+        let Some(limit) = self.network(dnn).ue_flow_limit else {
+            return Err(format!("DNN {dnn} has no `ue_flow_limit`, so its UEs may not ask for flows"));
+        };
+        if let Some(rule) =
+            requested.iter().find(|rule| !FlowPolicy::is_consistent(rule.five_qi, rule.guaranteed, rule.maximum))
+        {
+            return Err(format!("5QI {} and the rates asked for do not go together", rule.five_qi));
+        }
+
+        // GBR flows are outside the session AMBR, so the limit is on the most that they can carry.
+        let sum = |rate: fn(Rates) -> BitRate| {
+            BitRate(
+                requested
+                    .iter()
+                    .filter_map(|rule| rule.maximum)
+                    .map(|rates| rate(rates).0)
+                    .fold(0, u64::saturating_add),
+            )
+        };
+
+        let total = Rates { uplink: sum(|rates| rates.uplink), downlink: sum(|rates| rates.downlink) };
+        if total.within(limit) {
+            Ok(())
+        } else {
+            Err(format!("its flows would exceed the `ue_flow_limit` of DNN {dnn}"))
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Steering of Roaming at home (TS 23.122 C.2 and C.3, TR 23.700-41 8.2).
+
+use crate::config::{Config, Role};
+use crate::sbi::client::Client;
+use crate::services::json::{Bytes, Date, Wire, number};
+use crate::services::{Protection, SorProtection};
+use async_trait::async_trait;
+use ids5g::{Imsi, Plmn, Snssai};
+use nas::aka::Secret;
+use nas::sor::{self, Acknowledgement, Content, Preferences};
+use sbi::{Method, Problem, Request, Response};
+use serde_json::{Value, json};
+use std::cell::RefCell;
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::rc::Rc;
+
+/// What has passed between the UDM and one subscriber's UE.
+#[derive(Default)]
+struct Dialogue {
+    knows_slices: bool,
+    /// What it has been sent last, and what its acknowledgement must have.
+    offered: Option<(Preferences, Secret<16>)>,
+    acknowledged: Option<Preferences>,
+    /// The subscriber's sequence number, which each authentication raises.
+    epoch: u64,
+}
+
+pub(crate) struct SteeringOfRoaming {
+    client: Rc<Client>,
+    ausf: Rc<dyn SorProtection>,
+    /// At most one for each subscriber.
+    dialogues: RefCell<HashMap<Imsi, Dialogue>>,
+}
+
+/// The networks that offer more of a subscription's slices come first, so that any UE is steered by its slices.
+fn preferences(config: &Config, slices: &[Snssai], knows_slices: bool) -> Preferences {
+    let lists = slices.iter().map(|slice| (*slice, config.slice(*slice).preferred_plmns.clone()));
+    let by_slice: Vec<_> = lists.filter(|(_, plmns)| !plmns.is_empty()).collect();
+    let mut plmns = Vec::<Plmn>::new();
+    for plmn in config.preferred_plmns.iter().chain(by_slice.iter().flat_map(|(_, plmns)| plmns)) {
+        plmns.extend(Some(*plmn).filter(|plmn| !plmns.contains(plmn)));
+    }
+    plmns.sort_by_key(|plmn| Reverse(by_slice.iter().filter(|(_, offering)| offering.contains(plmn)).count()));
+    plmns.truncate(sor::MAX_PLMNS);
+    Preferences { plmns, by_slice: if knows_slices { by_slice } else { Vec::new() } }
+}
+
+impl SteeringOfRoaming {
+    pub(crate) fn new(client: Rc<Client>, ausf: Rc<dyn SorProtection>) -> Self {
+        Self { client, ausf, dialogues: RefCell::default() }
+    }
+
+    /// Starts afresh with a subscriber who has authenticated since, and so may be in another UE.
+    pub(crate) fn renew(&self, imsi: Imsi, epoch: u64) {
+        let mut dialogues = self.dialogues.borrow_mut();
+        if dialogues.get(&imsi).is_none_or(|dialogue| dialogue.epoch != epoch) {
+            dialogues.insert(imsi, Dialogue { epoch, ..Dialogue::default() });
+        }
+    }
+
+    /// What a UE should have and has not acknowledged.
+    fn due(&self, imsi: Imsi, slices: &[Snssai]) -> Option<Preferences> {
+        let dialogues = self.dialogues.borrow();
+        let dialogue = dialogues.get(&imsi);
+        let wanted = preferences(&self.client.config, slices, dialogue.is_some_and(|of| of.knows_slices));
+        Some(wanted).filter(|wanted| {
+            !wanted.plmns.is_empty() && dialogue.is_none_or(|of| of.acknowledged.as_ref() != Some(wanted))
+        })
+    }
+
+    /// The SorInfo for a UE abroad, if it is due any.
+    pub(crate) async fn offer(&self, imsi: Imsi, slices: &[Snssai]) -> Option<Value> {
+        let wanted = self.due(imsi, slices)?;
+        let content = Content::from(&wanted);
+        let metrics = &self.client.runtime.metrics;
+        let refused = |why| metrics.rejected("steering_of_roaming", "ausf", format_args!("UE {imsi}"), why);
+        let Protection { mac, counter, expected } = self.ausf.protect(imsi, &content).await.map_err(refused).ok()?;
+        self.dialogues.borrow_mut().entry(imsi).or_default().offered = Some((wanted, expected));
+        Some(json!({
+            "ackInd": true,
+            "provisioningTime": Date(self.client.runtime.date().as_secs()).put(),
+            "sorTransparentContainer": Bytes(content.seal(mac, counter)).put(),
+        }))
+    }
+
+    /// Checks an acknowledgement, and says whether the UE is due more now.
+    pub(crate) fn acknowledged(&self, imsi: Imsi, container: &[u8], slices: &[Snssai]) -> Result<bool, Problem> {
+        let metrics = &self.client.runtime.metrics;
+        let mut dialogues = self.dialogues.borrow_mut();
+        let genuine =
+            Acknowledgement::decode(container).zip(dialogues.get_mut(&imsi)).and_then(|(answer, dialogue)| {
+                let (offered, _) = dialogue.offered.take_if(|(_, expected)| *expected == answer.mac)?;
+                dialogue.acknowledged = Some(offered);
+                dialogue.knows_slices = answer.knows_slices;
+                Some(())
+            });
+
+        drop(dialogues);
+        if genuine.is_none() {
+            let why = "its acknowledgement does not verify; the visited network may have changed the list";
+            metrics.rejected("steering_of_roaming", "integrity", format_args!("UE {imsi}"), why);
+            return Err(Problem::invalid("MANDATORY_IE_INCORRECT", "/sorTransparentContainer"));
+        }
+
+        metrics.completed("steering_of_roaming");
+        Ok(self.due(imsi, slices).is_some())
+    }
+}

@@ -1,0 +1,284 @@
+//! The services that the network functions offer each other, after their 3GPP namesakes.
+//!
+//! Arguments and results are plain data and every call may wait, so an implementation can be in another process.
+
+mod exposure;
+pub(crate) mod json;
+mod roaming;
+mod slicing;
+
+use async_trait::async_trait;
+use ids5g::{Dnn, Filter, Gbr, Imsi, Plmn, Rates, Snssai};
+use ipnet::Ipv6Net;
+use nas::Pei;
+use nas::aka::{Secret, Vector};
+use nas::suci::{Suci, SuciError};
+use ngap::Location;
+use std::net::{IpAddr, Ipv4Addr};
+use std::rc::Rc;
+
+pub(crate) use exposure::*;
+pub(crate) use roaming::*;
+pub(crate) use slicing::*;
+
+/// Who is to be authenticated.
+#[derive(Debug, Clone)]
+pub(crate) enum SupiOrSuci {
+    Suci(Suci),
+    Imsi(Imsi),
+}
+
+/// A USIM's complaint that a challenge was not fresh.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Resync {
+    pub(crate) rand: [u8; 16],
+    pub(crate) auts: [u8; 14],
+}
+
+/// A subscriber, whom a home network in another process need not name.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Who(Option<Imsi>);
+
+impl<T: Into<Option<Imsi>>> From<T> for Who {
+    fn from(imsi: T) -> Self {
+        Self(imsi.into())
+    }
+}
+
+impl std::fmt::Display for Who {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.0 {
+            Some(imsi) => write!(f, "{imsi}"),
+            None => f.write_str("(concealed)"),
+        }
+    }
+}
+
+/// Why the home network does not vouch for a UE.
+#[derive(Debug, Clone, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("IMSI {0} is not a subscriber; add it with `smf-lite subscriber add`")]
+    Unknown(Who),
+    #[error("its SUCI cannot be read: {0}")]
+    Suci(#[from] SuciError),
+    #[error("wrong key: K or OPc of {0} differs between the SIM and the database")]
+    WrongKey(Who),
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+/// Nudm_UEAuthentication (TS 29.503 5.4).
+#[async_trait(?Send)]
+pub(crate) trait AuthenticationData {
+    async fn generate(
+        &self,
+        supi_or_suci: &SupiOrSuci,
+        serving: Plmn,
+        resync: Option<Resync>,
+    ) -> Result<(Imsi, Vector), Refusal>;
+}
+
+/// What an AMF needs to know of a subscriber.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct AccessData {
+    pub(crate) slices: Vec<Snssai>,
+    pub(crate) default_dnn: Option<Dnn>,
+    pub(crate) ambr: Option<Rates>,
+    pub(crate) forbidden_tacs: Vec<u32>,
+    pub(crate) allowed_tacs: Vec<u32>,
+    /// Differs after the subscriber's keys have changed, and tells nothing about them.
+    pub(crate) key_tag: u64,
+    /// The DNNs that a visitor may reach without going through its home network.
+    pub(crate) local_dnns: Vec<Dnn>,
+    /// A container of Steering of Roaming that a visitor has yet to acknowledge.
+    pub(crate) sor_container: Option<Vec<u8>>,
+}
+
+/// What an SMF needs to know of a subscriber.
+#[derive(Debug, Clone)]
+pub(crate) struct SessionData {
+    /// Empty for all of them.
+    pub(crate) dnns: Vec<Dnn>,
+    pub(crate) ambr: Option<Rates>,
+    pub(crate) ipv4: Option<Ipv4Addr>,
+    pub(crate) ipv6: Option<Ipv6Net>,
+}
+
+/// Nudm_SubscriberDataManagement (TS 29.503 5.2).
+#[async_trait(?Send)]
+pub(crate) trait SubscriberData {
+    async fn access_data(&self, imsi: Imsi) -> Result<AccessData, Refusal>;
+    async fn session_data(&self, imsi: Imsi) -> Result<SessionData, Refusal>;
+    /// Whether an address, or the /64 that it starts, is some subscriber's own and so not for a pool to hand out.
+    async fn is_static(&self, address: IpAddr) -> bool;
+    /// Passes a visitor's acknowledgement of Steering of Roaming on to its home network.
+    async fn acknowledge(&self, _: Imsi, _container: Vec<u8>) {}
+}
+
+/// The callback of Nudm_SubscriberDataManagement.
+pub(crate) trait SubscriberObserver {
+    fn subscriber_changed(&self, imsi: Imsi);
+}
+
+/// A challenge for a UE.
+#[derive(Debug, Clone)]
+pub(crate) struct Challenge {
+    /// Names it towards the AUSF.
+    pub(crate) id: u64,
+    pub(crate) rand: [u8; 16],
+    pub(crate) autn: [u8; 16],
+    /// HXRES*.
+    pub(crate) expected_hash: Secret<16>,
+    /// Who is challenged, if the AUSF tells; for the log only, since nothing is proven yet.
+    pub(crate) hint: Option<Imsi>,
+}
+
+/// Nausf_UEAuthentication (TS 29.509).
+#[async_trait(?Send)]
+pub(crate) trait Authentication {
+    async fn challenge(
+        &self,
+        supi_or_suci: &SupiOrSuci,
+        serving: Plmn,
+        resync: Option<Resync>,
+    ) -> Result<Challenge, Refusal>;
+    /// Gives the subscriber and KSEAF if `response` is right. Either way the challenge is used up.
+    async fn confirm(&self, id: u64, response: Option<[u8; 16]>) -> Result<(Imsi, Secret<32>), Refusal>;
+}
+
+/// N5g-eir_EquipmentIdentityCheck (TS 29.511).
+#[async_trait(?Send)]
+pub(crate) trait EquipmentCheck {
+    async fn is_permitted(&self, pei: &Pei) -> bool;
+}
+
+/// Traffic that gets a QoS flow of its own: a PCC rule.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct FlowRule {
+    pub(crate) name: String,
+    pub(crate) precedence: u8,
+    pub(crate) filters: Vec<Filter>,
+    pub(crate) five_qi: u8,
+    pub(crate) priority: u8,
+    pub(crate) guaranteed: Option<Rates>,
+    pub(crate) maximum: Option<Rates>,
+}
+
+impl FlowRule {
+    pub(crate) fn gbr(&self) -> Option<Gbr> {
+        self.guaranteed.map(|guaranteed| Gbr { guaranteed, maximum: self.maximum.unwrap_or(guaranteed) })
+    }
+}
+
+/// The policy for one session.
+#[derive(Debug, Clone)]
+pub(crate) struct Decision {
+    pub(crate) ambr: Rates,
+    pub(crate) five_qi: u8,
+    pub(crate) priority: u8,
+    pub(crate) rules: Vec<FlowRule>,
+}
+
+/// Npcf_SMPolicyControl (TS 29.512).
+#[async_trait(?Send)]
+pub(crate) trait SessionPolicy {
+    async fn decide(&self, imsi: Imsi, dnn: &Dnn, subscribed: Option<Rates>) -> Decision;
+    /// The traffic of a session that is to leave at a DNAI.
+    async fn routing(&self, imsi: Imsi, session: &crate::view::SessionIdentity) -> Vec<Rc<RoutingRule>>;
+    /// Whether a session may have all these flows that its UE asks for.
+    async fn authorize(&self, dnn: &Dnn, requested: &[FlowRule]) -> Result<(), String>;
+}
+
+/// The callback of Npcf_SMPolicyControl.
+pub(crate) trait PolicyObserver {
+    fn policy_changed(&self);
+}
+
+/// Names a session towards its SMF.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct ContextId(pub(crate) u64);
+
+/// A UE's wish for a session.
+#[derive(Debug, Clone)]
+pub(crate) struct NewSession {
+    pub(crate) imsi: Imsi,
+    pub(crate) id: u8,
+    pub(crate) dnn: Dnn,
+    pub(crate) slice: Snssai,
+    /// The slice that the UE has asked for, if `slice` stands in for it.
+    pub(crate) replaced: Option<Snssai>,
+    pub(crate) location: Option<Location>,
+    pub(crate) emergency: bool,
+    pub(crate) home: Option<HomeRoute>,
+    pub(crate) n1: Vec<u8>,
+}
+
+/// What the AMF tells the SMF about a session. The octets are a NAS message or an NGAP transfer.
+#[derive(Debug, Clone)]
+pub(crate) enum Update {
+    N1(Vec<u8>),
+    Activate(Option<Location>),
+    Deactivate,
+    /// What the SMF sent for an idle UE was not delivered.
+    Unreachable,
+    /// The network wants the session ended, and the UE told.
+    Release,
+    /// The same, and the UE is to ask for it again.
+    Reactivate,
+    /// It is to run in this slice from now on.
+    Replace(Snssai),
+    SetupDone(Vec<u8>, Option<Location>),
+    SetupFailed(Vec<u8>),
+    ModifyDone(Vec<u8>),
+    ModifyFailed(Vec<u8>),
+    Notify(Vec<u8>),
+    PathSwitch(Vec<u8>, Option<Location>),
+    HandoverRequired(Vec<u8>, Option<ngap::Target>),
+    HandoverAdmitted(Vec<u8>),
+    HandoverComplete,
+    HandoverCancelled,
+}
+
+/// An NGAP transfer for a gNB.
+#[derive(Debug, Clone)]
+pub(crate) enum N2 {
+    Setup(Vec<u8>),
+    Modify(Vec<u8>),
+    Release(Vec<u8>),
+    /// The answer to a path switch or to a handover's admission.
+    Mobility(Vec<u8>),
+}
+
+/// What an SMF has for a UE and its gNB.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Transfer {
+    pub(crate) n1: Option<Vec<u8>>,
+    pub(crate) n2: Option<N2>,
+}
+
+/// Nsmf_PDUSession (TS 29.502).
+#[async_trait(?Send)]
+pub(crate) trait SessionManagement {
+    /// Starts an establishment, whose outcome comes through [`Communication`]. The error is a message for the UE.
+    async fn create(&self, request: NewSession) -> Result<ContextId, Vec<u8>>;
+    /// A session that is gone gives an empty transfer.
+    async fn update(&self, context: ContextId, update: Update) -> Transfer;
+    /// Ends a session without a word to the UE.
+    async fn release(&self, context: ContextId);
+    /// Whether a session is still there, as far as is known without asking.
+    fn knows(&self, context: ContextId) -> bool;
+}
+
+/// Namf_Communication (TS 29.518) and the SMF's status callback.
+///
+/// The calls return at once. An AMF may be waiting for the same session, so an SMF that waited would deadlock.
+pub(crate) trait Communication {
+    /// Delivers a transfer, paging if need be; a failure comes back as [`Update::Unreachable`].
+    fn transfer(&self, imsi: Imsi, context: ContextId, transfer: Transfer);
+    fn released(&self, imsi: Imsi, context: ContextId);
+}
+
+/// A list as an optional IE, which is left out when empty.
+pub(crate) fn listed<T>(items: Vec<T>) -> Option<Vec<T>> {
+    Some(items).filter(|items| !items.is_empty())
+}

@@ -1,0 +1,8 @@
+//! What the SMF knows of sessions and UPFs. Nothing here sends a message.
+
+pub(crate) mod addresses;
+pub(crate) mod path;
+pub(crate) mod qos;
+pub(crate) mod running;
+pub(crate) mod session;
+pub(crate) mod upf;

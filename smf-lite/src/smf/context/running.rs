@@ -1,0 +1,76 @@
+//! What the procedures that are under way hold for a session. None of it outlives the process.
+
+use super::qos::Qos;
+use crate::runtime::TimerSet;
+use crate::services::FlowRule;
+use ids5g::{Snssai, Tunnel};
+use nas::sm::Cause;
+use std::rc::Rc;
+
+/// A session's timers (TS 24.501 10.3).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Timer {
+    /// PDU Session Modification Command.
+    T3591,
+    /// PDU Session Release Command.
+    T3592,
+    /// How long downlink packets are dropped after paging has failed.
+    Unreachable,
+    /// How long a forwarding tunnel and a UPF that the session has left stay.
+    Forwarding,
+    /// The time between unsolicited router advertisements.
+    Advertisement,
+    /// How long a gNB has to answer a modification.
+    Ran,
+    /// How long the End Marker behind another UPF's buffer is waited for.
+    Drain,
+    /// The lifetime of the old address after a change of anchor in SSC mode 3.
+    Address,
+}
+
+#[derive(Default)]
+pub(crate) struct Running {
+    pub(crate) awaited: Option<Awaited>,
+    /// The transaction of the establishment, until the gNB has first set the session up.
+    pub(crate) establishing: Option<u8>,
+    pub(crate) pending: Option<Box<Pending>>,
+    pub(crate) handover: Option<Box<Handover>>,
+    /// How often the AMF has been asked to deliver the downlink data that waits in the UPF.
+    pub(crate) wake_ups: u8,
+    /// Its user plane and addresses are gone.
+    pub(crate) releasing: bool,
+    /// It is out of every table.
+    pub(crate) ended: bool,
+    pub(crate) timers: TimerSet<Timer>,
+    /// The slice that it is moving to, until the UE has been told.
+    pub(crate) alternative: Option<Snssai>,
+}
+
+/// What a gNB has been asked to modify.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Awaited {
+    Qos,
+    Tunnel,
+}
+
+/// A command that awaits the UE's answer.
+pub(crate) struct Pending {
+    pub(crate) message: Vec<u8>,
+    pub(crate) transaction: u8,
+    pub(crate) retransmissions: u8,
+    /// What a modification changes, in case it has to be undone.
+    pub(crate) before: Option<(Rc<Qos>, Vec<FlowRule>)>,
+}
+
+/// A handover between its preparation and its end.
+#[derive(Debug, Clone)]
+pub(crate) struct Handover {
+    pub(crate) direct_path: bool,
+    /// The target's tracking area, and the tunnel that it has been told.
+    pub(crate) tac: Option<u32>,
+    pub(crate) uplink: Option<Tunnel>,
+    pub(crate) admitted: Option<ngap::transfer::HandoverAdmitted>,
+}
+
+/// The cause for the UE, the metric's label and the operator's words.
+pub(crate) type Rejection = (Cause, &'static str, String);

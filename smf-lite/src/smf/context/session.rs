@@ -1,0 +1,155 @@
+//! What the SMF knows of one PDU session.
+
+use super::path::Path;
+use super::qos::Qos;
+use super::running::{Running, Timer};
+use crate::nsacf::admissions::Admission;
+use crate::services::{ContextId, FlowRule, HomeQos, RoutingRule};
+use crate::view;
+use ids5g::{Dnn, Imsi, Rates, SessionType, Snssai, Tunnel};
+use ipnet::Ipv6Net;
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::rc::Rc;
+use std::time::Instant;
+
+/// Which part of a session this SMF has.
+pub(crate) enum Part {
+    Whole,
+    /// All but the anchor, which is in the UE's home network.
+    Visited(Box<Visit>),
+    /// The anchor alone. Another SMF talks to the UE and the gNB.
+    Home,
+}
+
+/// What a V-SMF knows of the home network's part.
+pub(crate) struct Visit {
+    /// The session's slice there.
+    pub(crate) slice: Snssai,
+    /// Its URI in the H-SMF, and its QoS.
+    pub(crate) granted: Option<(String, HomeQos)>,
+}
+
+/// A routing rule of the session, and where its traffic leaves.
+pub(crate) struct Routed {
+    pub(crate) rule: Rc<RoutingRule>,
+    pub(crate) dnai: Option<String>,
+}
+
+/// Everything but `running` must be kept for the session to live on.
+pub(crate) struct Session {
+    /// Also the TEID on which the SMF takes router solicitations.
+    pub(crate) context: ContextId,
+    pub(crate) part: Part,
+    pub(crate) imsi: Imsi,
+    pub(crate) id: u8,
+    pub(crate) dnn: Dnn,
+    /// The Network Instance of its slice, if that is not the DNN.
+    pub(crate) instance: Option<Rc<str>>,
+    pub(crate) admission: Option<Admission>,
+    pub(crate) ssc_mode: u8,
+    /// Whether it can have a second IPv6 prefix.
+    pub(crate) multi_homing: bool,
+    pub(crate) kind: SessionType,
+    pub(crate) emergency: bool,
+    pub(crate) ipv4: Option<Ipv4Addr>,
+    pub(crate) ipv6: Option<Ipv6Net>,
+    /// Whether each of those came from the subscription.
+    pub(crate) fixed: (bool, bool),
+    pub(crate) subscribed_ambr: Option<Rates>,
+
+    /// The prefix of the anchor that it is leaving, and until when the UE may use it.
+    pub(crate) old_prefix: Option<(Ipv6Net, Instant)>,
+    /// The UE has been asked for a session to take this one's place.
+    pub(crate) retiring: bool,
+
+    /// Where the UE was last seen.
+    pub(crate) tac: Option<u32>,
+    pub(crate) path: Path,
+    pub(crate) routing: Vec<Routed>,
+    /// The UPFs that have failed it. They get another try when the UE moves or the policy or the UPFs change.
+    pub(crate) avoided: Vec<usize>,
+    pub(crate) usage: view::Volume,
+
+    /// What the UE has been told.
+    pub(crate) qos: Rc<Qos>,
+    /// What the gNB has been told, while it has been asked for resources.
+    pub(crate) in_ran: Option<Rc<Qos>>,
+    /// The tunnel that the gNB sends to, if that is certain.
+    pub(crate) told: Option<Tunnel>,
+    /// The flows that the UE has asked for.
+    pub(crate) requested: Vec<FlowRule>,
+    /// The names of flows that the gNB or the UE would not have.
+    pub(crate) refused: Vec<String>,
+    /// The policy must be looked at again when the session is free.
+    pub(crate) stale: bool,
+    pub(crate) running: Running,
+}
+
+impl Session {
+    pub(crate) fn stop_timer(&mut self, timer: Timer) {
+        self.running.timers.stop(timer);
+    }
+
+    pub(crate) fn is_active(&self) -> bool {
+        self.gnb().is_some()
+    }
+
+    /// The gNB's end of the tunnel, while the user plane is up.
+    pub(crate) fn gnb(&self) -> Option<Tunnel> {
+        self.path.access.plan.downlink.tunnel()
+    }
+
+    pub(crate) fn slice(&self) -> Snssai {
+        self.path.access.plan.slice
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        matches!(self.part, Part::Whole)
+    }
+
+    pub(crate) fn seen_in(&mut self, tac: Option<u32>) {
+        if tac.is_some() && tac != self.tac {
+            self.tac = tac;
+            self.avoided = Vec::new();
+        }
+    }
+
+    pub(crate) fn identity(&self) -> view::SessionIdentity {
+        view::SessionIdentity {
+            id: self.id,
+            dnn: self.dnn.clone(),
+            slice: self.slice(),
+            ipv4: self.ipv4,
+            ipv6: self.ipv6,
+        }
+    }
+
+    pub(crate) fn describe(&self, address: impl Fn(usize) -> SocketAddr) -> view::Session {
+        let access = &self.path.access;
+        let qos = &self.path.access.plan.qos;
+        let dedicated =
+            qos.rules.iter().map(|rule| view::NamedFlow { name: rule.policy.name.clone(), flow: rule.flow() });
+        view::Session {
+            identity: self.identity(),
+            kind: self.kind,
+            ssc_mode: self.ssc_mode,
+            upf: address(access.upf),
+            anchor: (!matches!(self.part, Part::Visited(_))).then(|| address(self.path.last().upf)),
+            dnais: self.routing.iter().filter_map(|routed| routed.dnai.clone()).collect(),
+            uplink: access.tunnels.uplink,
+            downlink: self.gnb(),
+            ambr: qos.ambr,
+            flows: std::iter::once(view::NamedFlow { name: "default".into(), flow: qos.default })
+                .chain(dedicated)
+                .collect(),
+            usage: self.usage,
+        }
+    }
+}
+
+impl fmt::Display for Session {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "UE {} session {}", self.imsi, self.id)
+    }
+}

@@ -1,0 +1,8 @@
+//! The SMF's end of PFCP: associations, the rules of each leg, and the UPFs' reports.
+
+mod association;
+pub(super) mod endpoint;
+mod install;
+mod report;
+mod requests;
+mod rules;

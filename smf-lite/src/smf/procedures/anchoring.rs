@@ -1,0 +1,138 @@
+//! Gives a new session its anchor and its addresses.
+
+use crate::config::DataNetwork;
+use crate::services::SessionData;
+use crate::smf::context::addresses::pool_size;
+use crate::smf::context::path::{Local, Tunnels};
+use crate::smf::context::running::Rejection;
+use crate::smf::context::session::Session;
+use crate::smf::{Event, Smf};
+use ipnet::{IpNet, Ipv6Net};
+use nas::sm::Cause;
+use std::net::{IpAddr, Ipv6Addr};
+use std::rc::Rc;
+
+impl Smf {
+    /// Tries the UPFs from the best one on, until one has addresses and takes the session.
+    pub(super) async fn anchor(&self, session: &mut Session, data: &SessionData) -> Result<(), Rejection> {
+        let own = self.static_addresses(session, data);
+        let why = format!("no UPF for DNN {} in slice {} is associated", session.dnn, session.slice());
+        let mut rejection = (Cause::NETWORK_FAILURE, "no_upf", why);
+        self.refresh_routing(session).await;
+        while let Some(upf) = self.best_anchor(session, session.tac, own) {
+            let Err(why) = self.anchor_in(session, upf, own).await else {
+                // A rule may name the address.
+                self.refresh_routing(session).await;
+                return Ok(());
+            };
+            self.delete_leg(session, session.path.access.id).await;
+            self.free_addresses(session);
+            session.ipv4 = None;
+            session.ipv6 = None;
+            session.path.access.tunnels = Tunnels::default();
+            session.avoided.push(upf);
+            rejection = why;
+        }
+        Err(rejection)
+    }
+
+    async fn anchor_in(
+        &self,
+        session: &mut Session,
+        upf: usize,
+        own: (Option<IpAddr>, Option<IpAddr>),
+    ) -> Result<(), Rejection> {
+        let pool = self.config.network(&session.dnn).and_then(|network| network.ipv4_pool);
+        if let Some(pool) = pool.filter(|_| session.kind.has_ipv4())
+            && let IpAddr::V4(address) = self.allocate(session, upf, pool.into(), own.0).await?
+        {
+            session.ipv4 = Some(address);
+        }
+
+        if session.kind.has_ipv6() {
+            session.ipv6 = Some(self.allocate_prefix(session, upf, own.1).await?);
+        }
+
+        session.fixed = (own.0.is_some(), own.1.is_some());
+        let leg = &mut session.path.access;
+        leg.upf = upf;
+        leg.plan.local = Some(Rc::new(Local { ipv4: session.ipv4, ipv6: session.ipv6, filters: Vec::new() }));
+
+        let created = self.create_leg(session, session.path.access.id).await;
+        created.map_err(|failure| (Cause::NETWORK_FAILURE, "upf", failure.to_string()))
+    }
+
+    pub(super) async fn allocate_prefix(
+        &self,
+        session: &Session,
+        upf: usize,
+        own: Option<IpAddr>,
+    ) -> Result<Ipv6Net, Rejection> {
+        let pool = self.config.network(&session.dnn).and_then(|network| network.ipv6_pool);
+        let pool = pool.ok_or_else(|| (Cause::IPV4_ONLY, "session_type", "its DNN has no `ipv6_pool`".into()))?;
+        let address = match self.allocate(session, upf, pool.into(), own).await? {
+            IpAddr::V6(address) => address,
+            IpAddr::V4(_) => Ipv6Addr::UNSPECIFIED,
+        };
+        Ok(Ipv6Net::new_assert(address, 64))
+    }
+
+    pub(super) fn free_addresses(&self, session: &Session) {
+        let prefixes = session.ipv6.into_iter().chain(session.old_prefix.map(|(prefix, _)| prefix));
+        for address in session.ipv4.map(IpAddr::V4).into_iter().chain(prefixes.map(|prefix| prefix.network().into())) {
+            self.addresses.borrow_mut().free(address, session.context);
+        }
+    }
+
+    /// A static address belongs to the DNN whose pool holds it, or else to the subscriber's default DNN.
+    pub(super) fn static_addresses(&self, session: &Session, data: &SessionData) -> (Option<IpAddr>, Option<IpAddr>) {
+        let networks = &self.config.networks;
+        let applies = |address: &IpAddr| {
+            let holds = |network: &&DataNetwork| network.pools().any(|pool| pool.contains(address));
+            let home = networks.iter().find(holds).map(|network| &network.name).or(data.dnns.first());
+            !session.emergency && home.or(networks.first().map(|network| &network.name)) == Some(&session.dnn)
+        };
+        let ipv4 = data.ipv4.filter(|_| session.kind.has_ipv4()).map(IpAddr::V4);
+        let ipv6 = data.ipv6.filter(|_| session.kind.has_ipv6()).map(|prefix| prefix.network().into());
+        (ipv4.filter(applies), ipv6.filter(applies))
+    }
+
+    async fn allocate(
+        &self,
+        session: &Session,
+        upf: usize,
+        pool: IpNet,
+        own: Option<IpAddr>,
+    ) -> Result<IpAddr, Rejection> {
+        let context = session.context;
+        let pool = self.upfs[upf].config.part_of(pool).unwrap_or(pool);
+        if let Some(address) = own {
+            // Its holder got it before it was made static, or is an earlier session of the same subscriber.
+            let holder = self.addresses.borrow().holder(address);
+            if let Some(holder) = holder.filter(|holder| !self.by_imsi.borrow().contains(&(session.imsi, *holder))) {
+                Box::pin(self.handle(holder, Event::Displaced)).await;
+            } else if let Some(earlier) = holder.and_then(|holder| self.session(holder)) {
+                // One that is on its way out has let go of the address by the time that it can be locked.
+                drop(earlier.lock().await);
+            }
+            let in_use = || {
+                (
+                    Cause::INSUFFICIENT_RESOURCES,
+                    "address_in_use",
+                    format!("its static address {address} is in another of its sessions"),
+                )
+            };
+            return self.addresses.borrow_mut().take(address, context).then_some(address).ok_or_else(in_use);
+        }
+
+        // Every address that is passed over is held by a session or is static, so a full round is rare.
+        let mut budget = pool_size(pool);
+        loop {
+            let exhausted = || (Cause::INSUFFICIENT_RESOURCES, "pool_exhausted", format!("the pool {pool} is used up"));
+            let address = self.addresses.borrow_mut().next_free(pool, &mut budget).ok_or_else(exhausted)?;
+            if !self.udm.is_static(address).await && self.addresses.borrow_mut().take(address, context) {
+                return Ok(address);
+            }
+        }
+    }
+}

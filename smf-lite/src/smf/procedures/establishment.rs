@@ -1,0 +1,320 @@
+//! UE-requested PDU session establishment (TS 23.502 4.3.2.2.1, TS 24.501 6.4.1).
+
+use crate::config::{Config, DataNetwork};
+use crate::nsacf::admissions::Admission;
+use crate::runtime::Shared;
+use crate::services::{ContextId, NewSession, SessionData, SliceUse, Transfer};
+use crate::smf::context::addresses::UE_INTERFACE;
+use crate::smf::context::path::{Downlink, Onward, Path, Plan};
+use crate::smf::context::qos::Qos;
+use crate::smf::context::running::{Rejection, Running};
+use crate::smf::context::session::{Part, Session};
+use crate::smf::{Entry, Smf, n1};
+use ids5g::{Dnn, SessionType};
+use nas::Options;
+use nas::sm::{self, Cause, Header, Message};
+use std::net::IpAddr;
+use std::rc::Rc;
+
+/// SSC modes 1 to 3, as the bits of the Allowed SSC mode IE.
+const SSC_MODES: u8 = 0b111;
+
+/// What a UE is told besides its session: why it gets less than it asked for, and its options.
+pub(super) type Extras = (Option<Cause>, Option<Options>);
+
+/// The type that a UE gets, and the cause that tells it why that is less than it asked for (TS 24.501 6.4.1.3).
+fn negotiate(asked: Option<SessionType>, network: &DataNetwork) -> Result<(SessionType, Option<Cause>), Rejection> {
+    use SessionType::{Ethernet, Ipv4, Ipv4v6, Ipv6};
+    let refuse = |cause, what| Err((cause, "session_type", format!("DNN {} has no {what}", network.name)));
+    match (asked, network.ipv4_pool.is_some(), network.ipv6_pool.is_some()) {
+        (Some(Ipv4v6), true, true) => Ok((Ipv4v6, None)),
+        (Some(Ipv4v6), true, false) => Ok((Ipv4, Some(Cause::IPV4_ONLY))),
+        (Some(Ipv4v6), false, true) => Ok((Ipv6, Some(Cause::IPV6_ONLY))),
+        (Some(Ipv4) | None, true, _) => Ok((Ipv4, None)),
+        (Some(Ipv6) | None, _, true) => Ok((Ipv6, None)),
+        (Some(Ethernet) | None, ..) if network.ethernet => Ok((Ethernet, None)),
+        (Some(Ipv4), _, true) => refuse(Cause::IPV6_ONLY, "`ipv4_pool`"),
+        (Some(Ipv6), true, _) => refuse(Cause::IPV4_ONLY, "`ipv6_pool`"),
+        _ => refuse(Cause::UNKNOWN_SESSION_TYPE, "sessions of the type that it asks for"),
+    }
+}
+
+/// Answers the options that a UE asks for.
+fn answer_options(asked: &Options, network: &DataNetwork, kind: SessionType) -> Options {
+    let mut options = Options::default();
+    let wants = |id| asked.all(id).next().is_some();
+    let mut ipv4_servers = Vec::new();
+    for server in &network.dns {
+        match server {
+            IpAddr::V4(server) if kind.has_ipv4() => ipv4_servers.push(server.octets()),
+            IpAddr::V6(server) if kind.has_ipv6() && wants(Options::DNS_V6) => {
+                options.push(Options::DNS_V6, &server.octets())
+            }
+            _ => {}
+        }
+    }
+
+    for server in ipv4_servers.iter().filter(|_| wants(Options::DNS_V4)) {
+        options.push(Options::DNS_V4, server);
+    }
+
+    // RFC 1877: a Configure-Request for the primary and secondary server is answered by a Configure-Nak with them.
+    if let Some(&[1, identifier, ..]) = asked.all(Options::IPCP).next().filter(|_| !ipv4_servers.is_empty()) {
+        let servers: Vec<_> = ipv4_servers
+            .iter()
+            .zip([129, 131])
+            .flat_map(|(server, option)| [&[option, 6][..], server].concat())
+            .collect();
+        options.push(Options::IPCP, &[&[3, identifier, 0, 4 + servers.len() as u8][..], &servers].concat());
+    }
+
+    for (id, applies) in [(Options::MTU_V4, kind.has_ipv4()), (Options::MTU_ETHERNET, kind == SessionType::Ethernet)] {
+        if applies && wants(id) {
+            options.push(id, &network.mtu.to_be_bytes());
+        }
+    }
+    options
+}
+
+impl Smf {
+    pub(in crate::smf) async fn begin_establishment(&self, new: NewSession) -> Result<ContextId, Vec<u8>> {
+        let transaction = Header::decode(&new.n1).map_or(0, |header| header.transaction);
+        self.admit(&new, transaction).await.map_err(|(cause, reason, why)| {
+            self.runtime.metrics.rejected("session_establishment", reason, format_args!("UE {}", new.imsi), why);
+            let ssc_modes = (cause == Cause::SSC_MODE_NOT_SUPPORTED).then_some(SSC_MODES);
+            n1::encode(new.id, transaction, sm::EstablishmentReject { cause, ssc_modes })
+        })
+    }
+
+    async fn admit(&self, new: &NewSession, transaction: u8) -> Result<ContextId, Rejection> {
+        let request = match Message::decode(&new.n1) {
+            Ok(Message::EstablishmentRequest(request)) if n1::is_assigned(transaction) => request,
+            Ok(Message::EstablishmentRequest(_)) => {
+                return Err((Cause::INVALID_PTI, "malformed", "its request has no PTI".into()));
+            }
+            _ => return Err((Cause::INVALID_MANDATORY_INFORMATION, "malformed", "its request cannot be read".into())),
+        };
+        if let Some(home) = new.home.clone() {
+            let session = self.open_visit(new, &home, &request).await?;
+            return Ok(self.establish(session, transaction, async move |smf, session| {
+                smf.reach_home(session, &home.smf, request).await
+            }));
+        }
+
+        let (session, data, extras) = self.open(new, &request).await?;
+        Ok(self.establish(session, transaction, async move |smf, session| {
+            smf.anchor(session, &data).await.map(|()| extras)
+        }))
+    }
+
+    /// Checks a request whose anchor is to be in this network, and makes its session.
+    pub(super) async fn open(
+        &self,
+        new: &NewSession,
+        request: &sm::EstablishmentRequest,
+    ) -> Result<(Session, SessionData, Extras), Rejection> {
+        let NewSession { imsi, ref dnn, slice, emergency, .. } = *new;
+        let unknown = || (Cause::UNKNOWN_DNN, "unknown_dnn", format!("unknown DNN {dnn}: no [[dnn]] has that name"));
+        let network = self.config.network(dnn).ok_or_else(unknown)?;
+        let offered = network.is_in(slice) && self.config.slices.contains(&slice) && self.config.smf_serves(slice);
+        if !emergency && !offered {
+            return Err((
+                Cause::UNKNOWN_DNN_IN_SLICE,
+                "unknown_dnn",
+                format!("DNN {dnn} is not offered in slice {slice}"),
+            ));
+        }
+
+        let data = self
+            .udm
+            .session_data(imsi)
+            .await
+            .map_err(|refusal| (Cause::REJECTED, "unavailable", refusal.to_string()))?;
+        if !emergency && !data.allows(dnn) {
+            return Err((Cause::NOT_SUBSCRIBED, "dnn_not_subscribed", format!("DNN {dnn} is not in its subscription")));
+        }
+
+        let ssc_mode = request.ssc_mode.map_or(1, |mode| mode & 7);
+        let (kind, downgraded) = negotiate(request.kind, network)?;
+        // TS 23.501 5.6.9.2.3: an Ethernet session has no address to keep for a while.
+        if !(1..=3).contains(&ssc_mode) || ssc_mode == 3 && kind == SessionType::Ethernet {
+            return Err((
+                Cause::SSC_MODE_NOT_SUPPORTED,
+                "ssc_mode",
+                format!("SSC mode {ssc_mode} is not offered for it"),
+            ));
+        }
+
+        let no_upf =
+            || (Cause::NETWORK_FAILURE, "no_upf", format!("no UPF for DNN {dnn} in slice {slice} is associated"));
+        let upf = self.upfs.iter().position(|upf| upf.anchors(dnn, slice)).ok_or_else(no_upf)?;
+        let subscribed_ambr = data.ambr.filter(|_| !emergency);
+        let qos = Qos::bind(self.pcf.decide(imsi, dnn, subscribed_ambr).await, kind, None);
+        let session = Session {
+            dnn: network.name.clone(),
+            ssc_mode,
+            multi_homing: ssc_mode == 3
+                && kind == SessionType::Ipv6
+                && request.capability.is_some_and(|it| it.multi_homing),
+            subscribed_ambr,
+            ..self.blank(new, kind, qos, upf, self.admit_to_slice(new).await?)
+        };
+
+        let options = request.options.as_ref().map(|asked| answer_options(asked, network, kind));
+        Ok((session, data, (downgraded, options.filter(|options| !options.0.is_empty()))))
+    }
+
+    pub(super) async fn admit_to_slice(&self, new: &NewSession) -> Result<Admission, Rejection> {
+        let slice_use = SliceUse { slice: new.slice, imsi: new.imsi, session: new.id };
+        let admission = match new.home {
+            _ if new.emergency => Ok(self.admissions.exempt(slice_use)),
+            // The H-SMF has the session counted at home.
+            Some(_) => self.admissions.take_here(slice_use, false).await,
+            None => self.admissions.take(slice_use, false).await,
+        };
+        admission.map_err(|(reason, why)| (Cause::SLICE_FULL, reason, why))
+    }
+
+    /// A session of SSC mode 1 that no table and no UPF has yet.
+    pub(super) fn blank(
+        &self,
+        new: &NewSession,
+        kind: SessionType,
+        qos: Qos,
+        upf: usize,
+        admission: Admission,
+    ) -> Session {
+        let NewSession { imsi, id, slice, emergency, .. } = *new;
+        let context = self.new_context();
+        let policy = self.config.slice(slice);
+        let qos = Rc::new(qos);
+        let plan = Plan {
+            slice,
+            inactivity: policy.inactivity_seconds.filter(|_| !emergency),
+            qos: qos.clone(),
+            downlink: Downlink::Buffer,
+            behind: false,
+            local: None,
+            onward: Onward::Nowhere,
+            relay: None,
+        };
+
+        Session {
+            context,
+            part: Part::Whole,
+            imsi,
+            id,
+            dnn: new.dnn.clone(),
+            instance: policy.network_instance.as_deref().filter(|_| !emergency).map(Rc::from),
+            admission: Some(admission),
+
+            ssc_mode: 1,
+            multi_homing: false,
+            kind,
+            emergency,
+            ipv4: None,
+            ipv6: None,
+            fixed: (false, false),
+            subscribed_ambr: None,
+            old_prefix: None,
+            retiring: false,
+            tac: new.location.map(|at| at.tai.tac),
+            path: Path::new(context.0, upf, plan),
+            routing: Vec::new(),
+            avoided: Vec::new(),
+            usage: Default::default(),
+            qos,
+            in_ran: None,
+            told: None,
+
+            requested: Vec::new(),
+            refused: Vec::new(),
+            stale: false,
+            running: Running { establishing: Some(0), ..Running::default() },
+        }
+    }
+
+    pub(super) fn insert_session(&self, session: Session) -> Rc<Shared<Session>> {
+        let imsi = session.imsi;
+        let context = session.context;
+        let session = Rc::new(Shared::new(session));
+        self.sessions.borrow_mut().insert(context, Entry { session: session.clone(), legs: Vec::new() });
+        self.by_imsi.borrow_mut().insert((imsi, context));
+        session
+    }
+
+    /// Enters a session into the tables, and answers the UE once `anchor` has given it a user plane.
+    fn establish(
+        &self,
+        mut session: Session,
+        transaction: u8,
+        anchor: impl AsyncFnOnce(&Self, &mut Session) -> Result<Extras, Rejection> + 'static,
+    ) -> ContextId {
+        let context = session.context;
+        let Some(smf) = self.me.upgrade() else { return context };
+        session.running.establishing = Some(transaction);
+
+        let session = self.insert_session(session);
+        self.runtime.spawn(async move {
+            let session = &mut *session.lock().await;
+            if session.running.ended {
+                return;
+            }
+            match anchor(&smf, session).await {
+                Ok(extras) => {
+                    smf.prepare_path(session, session.tac, Downlink::Buffer).await;
+                    let accept = session.accept(transaction, extras, &smf.config);
+                    smf.transfer(session, accept);
+                }
+                Err((cause, reason, why)) => {
+                    smf.runtime.metrics.rejected("session_establishment", reason, &*session, why);
+                    smf.reject_establishment(session, cause).await;
+                }
+            }
+        });
+        context
+    }
+
+    /// An identifier of 32 bits that is not 0, so that it serves as a TEID too.
+    fn new_context(&self) -> ContextId {
+        loop {
+            let context = ContextId(self.last_id.replace(self.last_id.get().wrapping_add(1)).into());
+            if context.0 != 0 && !self.sessions.borrow().contains_key(&context) {
+                return context;
+            }
+        }
+    }
+
+    /// Tells the UE that it does not get the session, and ends it.
+    pub(super) async fn reject_establishment(&self, session: &mut Session, cause: Cause) {
+        let transaction = session.running.establishing.unwrap_or(0);
+        self.transfer(session, session.say(transaction, sm::EstablishmentReject::new(cause)));
+        self.end(session).await;
+    }
+}
+
+impl SessionData {
+    pub(super) fn allows(&self, dnn: &Dnn) -> bool {
+        self.dnns.is_empty() || self.dnns.contains(dnn)
+    }
+}
+
+impl Session {
+    fn accept(&mut self, transaction: u8, (cause, options): Extras, config: &Config) -> Transfer {
+        let (rules, flows) = self.qos.for_ue(None);
+        let address = nas::Address { ipv4: self.ipv4, interface: self.ipv6.map(|_| UE_INTERFACE) };
+        let accept = sm::EstablishmentAccept {
+            kind: self.kind,
+            ssc_mode: self.ssc_mode,
+            rules,
+            ambr: self.qos.ambr,
+            cause,
+            address: Some(address).filter(|_| self.kind != SessionType::Ethernet),
+            slice: Some(config.mapped(self.imsi, self.slice())).filter(|_| !self.emergency),
+            flows: Some(flows),
+            options,
+            dnn: Some(self.dnn.clone()).filter(|_| !self.emergency),
+        };
+        Transfer { n1: Some(n1::encode(self.id, transaction, accept)), ..self.setup_request() }
+    }
+}
