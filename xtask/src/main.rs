@@ -3,14 +3,17 @@
 mod bench;
 mod demo;
 mod dist;
+mod guest;
 mod setup;
 mod shell;
 mod test;
 mod validators;
+mod verifier;
 mod vm;
 
 use std::env;
 use std::ffi::OsString;
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
@@ -19,8 +22,9 @@ const USAGE: &str = "\
 Usage: cargo xtask COMMAND
 
   demo [OPTION]...   Build the product and show it at work; `demo --help` lists the options
-  test [FILTER]...   Run rustfmt, clippy and the tests whose names hold a FILTER (default: all)
+  test [FILTER]...   Run rustfmt, clippy, `verify` and the tests whose names hold a FILTER, and list what was skipped
   test --vm          Run the package and the XDP program on Debian's Linux 6.1 under QEMU
+  verify [AGENT]     Load the XDP program on Linux 6.1 under QEMU (default: a debug build of upf-agent)
   bench [PART]...    Measure packet cost, wire rate and N4; `bench --help` lists the options
   dist               Write a Debian package and a tarball to target/dist
   setup              Only install the eBPF toolchain and the system packages
@@ -53,8 +57,10 @@ fn dispatch(args: &[OsString]) -> Result<()> {
         "test" if rest == ["--vm"] => vm::run(),
         "test" if rest.iter().any(|arg| arg == "--vm") => bail!("`test --vm` takes no filter"),
         "test" => test::run(rest),
+        "verify" if rest.len() <= 1 => verifier::run(rest.first().map(Path::new)),
+        "verify" => bail!("`verify` takes at most the path of one agent"),
         "dist" if rest.is_empty() => dist::run(),
-        "setup" if rest.is_empty() => setup::everything(),
+        "setup" if rest.is_empty() => test::everything_needed(),
         name @ ("dist" | "setup") => bail!("`{name}` takes no arguments"),
         _ => bail!("unknown command {command:?}\n\n{USAGE}"),
     }

@@ -17,27 +17,16 @@ pub type Package = (&'static str, &'static str);
 pub const LAB: &[Package] = &[("iproute2", "ip"), ("ethtool", "ethtool"), ("iputils-ping", "ping"), ("mount", "mount")];
 
 /// Independent decoders and peers of the tests.
-const TESTS: &[Package] = &[
+pub const TESTS: &[Package] = &[
     ("tshark", "tshark"),
     ("nftables", "nft"),
     ("netsniff-ng", "trafgen"),
     ("user-mode-linux", "linux.uml"),
     ("kmod", "modprobe"),
-    ("python3-scapy", "/usr/lib/python3/dist-packages/scapy"),
 ];
 
 const DEBIAN_COMPILER: [&str; 2] = ["rustc-web", "libstd-rust-web-dev-bpf"];
 const LLVM: u32 = 22;
-
-/// Everything that building, the demo and the tests need.
-pub fn everything() -> Result<()> {
-    packages(&[LAB, TESTS, crate::dist::TOOLS].concat())?;
-    crate::validators::install()?;
-    let compiler = toolchain()?;
-    linters(&compiler)?;
-    step("The eBPF toolchain and the system packages are in place");
-    Ok(())
-}
 
 /// Installs those of the packages that are missing.
 pub fn packages(wanted: &[Package]) -> Result<()> {
@@ -103,7 +92,8 @@ fn download_linker() -> Result<()> {
     run(Command::new("tar").arg("-xf").arg(&archive).arg("-C").arg(bin))
 }
 
-fn linters(compiler: &Compiler) -> Result<()> {
+/// Installs rustfmt, and clippy for both compilers, if they are missing.
+pub fn linters(compiler: &Compiler) -> Result<()> {
     for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if output(&mut cargo([subcommand, "--version"])).is_none() {
             ensure!(has_program("rustup"), "{component} is missing: install it from where your Rust came");

@@ -1,10 +1,11 @@
 //! Running other programs, as the user or as root, and telling the user about it.
 
-use std::env;
 use std::ffi::{OsStr, OsString};
+use std::io::{BufRead, BufReader};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
@@ -46,6 +47,21 @@ pub fn run(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
+/// Like [`run`], and shows each line of the command's standard output to `watch`.
+pub fn run_watching(command: &mut Command, mut watch: impl FnMut(&str)) -> Result<()> {
+    let child = command.stdout(Stdio::piped()).spawn();
+    let mut child = child.with_context(|| format!("cannot start `{}`", describe(command)))?;
+    for line in BufReader::new(child.stdout.take().context("there is no pipe")?).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).into_owned();
+        println!("{line}");
+        watch(&line);
+    }
+
+    let status = child.wait()?;
+    ensure!(status.success(), "`{}` failed ({status})", describe(command));
+    Ok(())
+}
+
 /// The standard output of a command, if it starts and succeeds.
 pub fn output(command: &mut Command) -> Option<String> {
     let output = command.env("LC_ALL", "C").stdin(Stdio::null()).output().ok()?;
@@ -55,6 +71,14 @@ pub fn output(command: &mut Command) -> Option<String> {
 /// Becomes the command, so that signals and the exit status are its own. Returns only on failure.
 pub fn exec(command: &mut Command) -> Result<()> {
     Err(command.exec()).with_context(|| format!("cannot start `{}`", describe(command)))
+}
+
+/// Makes `dir` an empty directory, whatever it was before.
+pub fn empty_dir(dir: &Path) -> Result<()> {
+    if dir.exists() {
+        fs::remove_dir_all(dir).with_context(|| format!("cannot remove {}", dir.display()))?;
+    }
+    fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))
 }
 
 fn describe(command: &Command) -> String {
@@ -76,8 +100,7 @@ pub fn has_program(name: &str) -> bool {
 }
 
 fn is_root() -> bool {
-    // SAFETY: geteuid takes no arguments and cannot fail.
-    unsafe { libc::geteuid() == 0 }
+    rustix::process::geteuid().is_root()
 }
 
 /// Makes sure that [`as_root`] will work; sudo asks for its password now rather than after a long build.

@@ -1,4 +1,4 @@
-//! `cargo xtask test`: formatting, lints and every test.
+//! `cargo xtask test`: formatting, lints, the tests and Linux 6.1's verifier, and a list of what was left out.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -8,8 +8,9 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::setup;
+use crate::guest::Unavailable;
 use crate::shell::{self, cargo, step, workspace};
+use crate::{setup, validators, verifier};
 
 /// The hidden subcommand through which cargo starts each test binary.
 pub const RUNNER: &str = "run-test-binary";
@@ -18,24 +19,58 @@ pub const RUNNER: &str = "run-test-binary";
 const XDP_PROGRAM: &str = "upf-ebpf";
 const FUZZ_TARGETS: &str = "fuzz";
 
+/// The test that is ignored unless it is given TRex's client library.
+const TREX_TEST: &str = "trex::trex_builds_every_sessions_packets_in_the_right_ratio";
+
+/// What a run has left out, each with its reason.
+type Skipped = Vec<String>;
+
+type Check<'a> = (&'static str, &'a dyn Fn(&mut Skipped) -> Result<()>);
+
 /// Runs every check, also after one has failed; `filters` go to the test binaries.
 pub fn run(filters: &[OsString]) -> Result<()> {
     shell::require_root("run the tests that make network namespaces and load the XDP program")?;
-    setup::everything()?;
-    let checks: [(&str, &dyn Fn() -> Result<()>); 3] =
-        [("rustfmt", &formatting), ("clippy", &lints), ("tests", &|| tests(filters))];
+    everything_needed()?;
+    let checks: [Check; 4] = [
+        ("rustfmt", &|_| formatting()),
+        ("clippy", &|_| lints()),
+        ("tests", &|skipped| tests(filters, skipped)),
+        ("Linux 6.1", &|_| oldest_verifier(filters)),
+    ];
+
     let mut summary = Vec::new();
     let mut failed = Vec::new();
+    let mut skipped = Skipped::new();
     for (index, (name, check)) in checks.iter().enumerate() {
         step(format!("[{}/{}] {name}", index + 1, checks.len()));
         let started = Instant::now();
-        let outcome = check().inspect_err(|error| eprintln!("error: {error:#}"));
-        let verdict = if outcome.is_ok() { "passed" } else { "FAILED" };
+        let verdict = match check(&mut skipped) {
+            Ok(()) => "passed",
+            Err(error) if error.is::<Unavailable>() => {
+                skipped.push(format!("{name}: {error}"));
+                "skipped"
+            }
+            Err(error) => {
+                eprintln!("error: {error:#}");
+                failed.push(*name);
+                "FAILED"
+            }
+        };
         summary.push(format!("{name} {verdict} in {} s", started.elapsed().as_secs()));
-        failed.extend(outcome.err().map(|_| *name));
     }
+
+    skipped.iter().for_each(|what| step(format!("Skipped {what}")));
     step(summary.join(", "));
     ensure!(failed.is_empty(), "failed: {}", failed.join(", "));
+    Ok(())
+}
+
+/// Installs everything that building, the demo and the tests need.
+pub fn everything_needed() -> Result<()> {
+    setup::packages(&[setup::LAB, setup::TESTS, crate::dist::TOOLS].concat())?;
+    validators::install()?;
+    setup::linters(&setup::toolchain()?)?;
+    step("The eBPF toolchain and the system packages are in place");
     Ok(())
 }
 
@@ -56,11 +91,33 @@ fn lints() -> Result<()> {
     shell::run(cargo(["clippy", "--manifest-path", &manifest, "--target-dir"]).arg(target_dir).args(deny))
 }
 
-fn tests(filters: &[OsString]) -> Result<()> {
+fn tests(filters: &[OsString], skipped: &mut Skipped) -> Result<()> {
     // End-to-end tests start the binaries of other packages, which `cargo test` alone does not build.
     shell::run(&mut cargo(["build", "--workspace", "--all-targets"]))?;
     let runner = runner()?;
-    shell::run(cargo(["test", "--workspace", "--no-fail-fast", "--config", &runner, "--"]).args(filters))
+    let mut test = cargo(["test", "--workspace", "--no-fail-fast", "--config", &runner, "--"]);
+    let outcome = shell::run_watching(test.args(filters), |line| skipped.extend(ignored_test(line)));
+
+    let trex_entry = skipped.iter().position(|entry| entry.starts_with(TREX_TEST));
+    if let Some(index) = trex_entry
+        && let Some(python) = validators::trex_python()?
+    {
+        skipped.remove(index);
+        let mut test = cargo(["test", "--workspace", "--test", "load", "--", "--ignored", "--exact", TREX_TEST]);
+        shell::run(test.env("UPFRONT_TREX_PYTHON", python))?;
+    }
+    outcome
+}
+
+/// The name and the reason, if this line of a test binary's output is about an ignored test.
+fn ignored_test(line: &str) -> Option<String> {
+    let (name, reason) = line.strip_prefix("test ")?.split_once(" ... ignored")?;
+    Some(format!("{name}: {}", reason.strip_prefix(", ").unwrap_or("no reason is given")))
+}
+
+fn oldest_verifier(filters: &[OsString]) -> Result<()> {
+    ensure!(filters.is_empty(), Unavailable("a filter chose the tests; `cargo xtask verify` runs this by itself"));
+    verifier::check(&shell::target_dir()?.join("debug/upf-agent"))
 }
 
 /// The setting that makes cargo start each test binary through [`run_binary`].
@@ -91,6 +148,14 @@ fn uses_lab(manifest: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_ignored_test_is_listed_with_its_reason() {
+        assert_eq!(ignored_test("test vm::boots ... ignored, needs QEMU").unwrap(), "vm::boots: needs QEMU");
+        assert_eq!(ignored_test("test bare ... ignored").unwrap(), "bare: no reason is given");
+        assert_eq!(ignored_test("test an_ignored_ie ... ok"), None);
+        assert_eq!(ignored_test("test result: ok. 3 passed; 0 failed; 1 ignored"), None);
+    }
 
     #[test]
     fn only_packages_that_use_the_lab_get_root() {

@@ -155,6 +155,7 @@ fn explain(what: &str, error: anyhow::Error) -> anyhow::Error {
     let detail = match error.downcast_ref() {
         Some(ProgramError::LoadError { io_error, verifier_log }) => {
             let log = verifier_log.to_string();
+            tracing::debug!(target: "verifier", "{log}");
             let verdict = log
                 .lines()
                 .rev()
