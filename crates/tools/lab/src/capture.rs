@@ -1,8 +1,8 @@
 //! Records several links into one pcap file, in order of time.
 
 use std::fs::File;
-use std::io::{self, Write};
-use std::os::fd::AsRawFd;
+use std::io::{self, BufWriter};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,9 +10,12 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow};
+use capture_file::{Link, Pcap};
 
-use crate::tap::MAX_FRAME;
-use crate::{End, Frame, Host, Tap, janitor, sys, wait_until};
+use crate::host::{End, Host};
+use crate::tap::{Frame, Tap};
+use crate::wait::wait_until;
+use crate::{janitor, sys};
 
 /// How long a frame waits for earlier ones that another CPU has yet to queue.
 const REORDER_WINDOW: Duration = Duration::from_millis(50);
@@ -42,10 +45,9 @@ impl Capture {
         let _stamping = links.first().map(|(host, _)| start_stamping(host)).transpose()?;
         let taps = links.iter().map(|(host, name)| Tap::open(host, name)).collect::<Result<Vec<_>>>()?;
         let path = path.as_ref();
-        let mut file = File::create(path).with_context(|| format!("cannot create {}", path.display()))?;
-        // Microsecond pcap, version 2.4, Ethernet.
-        let header: [u32; 6] = [0xa1b2_c3d4, 0x0004_0002, 0, 0, MAX_FRAME as u32 + 4, 1];
-        file.write_all(header.map(u32::to_le_bytes).as_flattened())?;
+        let file = File::create(path).with_context(|| format!("cannot create {}", path.display()))?;
+        let file = Pcap::new(BufWriter::new(file), Link::Ethernet)?;
+
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
         let recorder = thread::Builder::new().name("capture".into()).spawn(move || record(&taps, file, &stopped))?;
@@ -87,7 +89,7 @@ fn start_stamping(host: &Host) -> Result<Tap> {
     Ok(probe)
 }
 
-fn record(taps: &[Tap], mut file: File, stop: &AtomicBool) -> io::Result<Summary> {
+fn record(taps: &[Tap], mut file: Pcap<BufWriter<File>>, stop: &AtomicBool) -> io::Result<Summary> {
     let mut summary = Summary::default();
     let mut pending: Vec<Frame> = Vec::new();
     let mut end = None;
@@ -95,7 +97,7 @@ fn record(taps: &[Tap], mut file: File, stop: &AtomicBool) -> io::Result<Summary
         if stop.load(Ordering::Relaxed) {
             end.get_or_insert_with(now);
         } else {
-            sys::wait_readable(taps.iter().map(Tap::as_raw_fd), REORDER_WINDOW);
+            sys::wait_readable(taps.iter().map(Tap::as_fd), REORDER_WINDOW);
         }
         // Every link has been read up to this moment.
         let mut horizon = now();
@@ -114,18 +116,14 @@ fn record(taps: &[Tap], mut file: File, stop: &AtomicBool) -> io::Result<Summary
         let finished = end.is_some_and(|end| horizon >= end);
         pending.sort_by_key(|frame| frame.time);
         let ready = pending.partition_point(|frame| finished || frame.time + REORDER_WINDOW < horizon);
-        let records: Vec<Vec<u8>> = pending.drain(..ready).map(|frame| pcap_record(&frame)).collect();
         // Ctrl-C must not cut a record in two.
-        janitor::unless_ending(|| file.write_all(&records.concat()))?;
+        janitor::unless_ending(|| {
+            pending.drain(..ready).try_for_each(|frame| file.write(frame.time, &frame.bytes))?;
+            file.flush()
+        })?;
         summary.frames += ready as u64;
         if finished {
             return Ok(summary);
         }
     }
-}
-
-fn pcap_record(frame: &Frame) -> Vec<u8> {
-    let length = frame.bytes.len() as u32;
-    let header = [frame.time.as_secs() as u32, frame.time.subsec_micros(), length, length];
-    [header.map(u32::to_le_bytes).as_flattened(), &frame.bytes].concat()
 }

@@ -3,12 +3,15 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::net::{SocketAddr, UdpSocket};
+use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::{panic, thread};
 
 use anyhow::{Context, Result, ensure};
+use hex::FromHex;
+use rustix::net::netdevice::name_to_index;
 
 use crate::sys;
 
@@ -18,6 +21,9 @@ pub struct Host {
     namespace: String,
     handle: Arc<File>,
 }
+
+/// One end of a wire: a host and the name of its interface.
+pub type End<'a> = (&'a Host, &'a str);
 
 impl Host {
     pub(crate) fn create(namespace: String) -> Result<Self> {
@@ -100,19 +106,15 @@ impl Host {
 
     /// The index of an interface.
     pub fn ifindex(&self, interface: &str) -> Result<u32> {
-        let name = std::ffi::CString::new(interface)?;
-        // SAFETY: `name` is a C string that outlives the call.
-        let index = self.enter(|| unsafe { libc::if_nametoindex(name.as_ptr()) });
-        ensure!(index != 0, "{} has no interface {interface:?}", self.namespace);
-        Ok(index)
+        let socket = self.enter(UnixDatagram::unbound)?;
+        name_to_index(socket, interface).with_context(|| format!("{} has no interface {interface:?}", self.namespace))
     }
 
     /// The Ethernet address of an interface.
     pub fn mac(&self, interface: &str) -> Result<[u8; 6]> {
         let link = self.ip(&format!("link show {interface}"))?;
         let text = link.split_whitespace().skip_while(|word| *word != "link/ether").nth(1).unwrap_or_default();
-        let octets: Vec<u8> = text.split(':').filter_map(|octet| u8::from_str_radix(octet, 16).ok()).collect();
-        octets.try_into().ok().with_context(|| format!("{interface} has no Ethernet address"))
+        <[u8; 6]>::from_hex(text.replace(':', "")).with_context(|| format!("{interface} has no Ethernet address"))
     }
 }
 

@@ -20,6 +20,7 @@ mod janitor;
 mod process;
 mod sys;
 mod tap;
+mod wait;
 
 use std::collections::hash_map::RandomState;
 use std::hash::BuildHasher;
@@ -28,18 +29,16 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::time::Duration;
+use std::{env, fs};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 pub use capture::{Capture, Summary};
-pub use host::Host;
+pub use host::{End, Host};
 pub use process::Process;
 pub use tap::{Frame, Tap};
-
-/// One end of a wire: a host and the name of its interface.
-pub type End<'a> = (&'a Host, &'a str);
+pub use wait::wait_until;
 
 /// A set of hosts, and a directory for their files.
 pub struct Lab {
@@ -54,7 +53,10 @@ impl Lab {
     /// From the first call on, SIGINT, SIGTERM and SIGHUP remove every lab of this process and then end it.
     pub fn new(label: &str) -> Result<Self> {
         check_name(label)?;
-        ensure!(sys::is_root(), "a lab needs root to make network namespaces: use `cargo xtask`, or sudo");
+        ensure!(
+            rustix::process::geteuid().is_root(),
+            "a lab needs root to make network namespaces: use `cargo xtask`, or sudo"
+        );
         let name = format!("{label}-{:06x}", RandomState::new().hash_one(std::process::id()) & 0xff_ffff);
         let dir = fs::canonicalize(env::temp_dir())?.join(format!("upfront-{name}"));
         // Root runs a script from here, so the directory must be new and writable by no one else.
@@ -161,16 +163,4 @@ pub fn binary(name: &str) -> Result<PathBuf> {
     };
     let found = dirs.iter().map(|dir| dir.join(name)).find(|path| path.is_file());
     found.with_context(|| format!("cannot find {name} in {}: build it with `cargo build`", dirs[0].display()))
-}
-
-/// Polls `condition` until it holds. `what` completes "timed out waiting for".
-pub fn wait_until(what: &str, timeout: Duration, mut condition: impl FnMut() -> bool) -> Result<()> {
-    let deadline = Instant::now() + timeout;
-    while !condition() {
-        if Instant::now() > deadline {
-            bail!("timed out after {timeout:?} waiting for {what}");
-        }
-        thread::sleep(Duration::from_millis(10));
-    }
-    Ok(())
 }

@@ -9,8 +9,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{sys, wait_until};
+use crate::wait::wait_until;
 
 /// A running program. Dropping it kills the program, unless its lab was kept.
 #[derive(Debug)]
@@ -53,8 +54,9 @@ impl Process {
     /// Sends a signal, such as `libc::SIGTERM`, unless the program has ended.
     pub fn signal(&mut self, signal: i32) -> Result<()> {
         if self.is_running() {
-            // SAFETY: kill takes no pointers, and the ID is still this child's because it has not been reaped.
-            sys::check(unsafe { libc::kill(self.child.id().cast_signed(), signal) }).context("cannot send a signal")?;
+            let signal = Signal::from_named_raw(signal).with_context(|| format!("there is no signal {signal}"))?;
+            // The ID is still this child's, because it has not been reaped.
+            kill_process(Pid::from_child(&self.child), signal).context("cannot send a signal")?;
         }
         Ok(())
     }

@@ -1,15 +1,17 @@
 //! Raw Ethernet frames on one interface.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, send, socket_with};
 
-use crate::{Host, sys};
+use crate::host::Host;
+use crate::sys;
 
 /// Enough for the largest frame that GRO builds.
-pub(crate) const MAX_FRAME: usize = 65_600;
+const MAX_FRAME: usize = 65_600;
 
 /// A frame that crossed a [`Tap`].
 #[derive(Clone, Debug)]
@@ -35,10 +37,8 @@ impl Tap {
     }
 
     fn bind(index: u32, loopback: bool) -> io::Result<Self> {
-        // SAFETY: socket takes no pointers. With protocol 0 it receives nothing until it is bound.
-        let fd = sys::check(unsafe { libc::socket(libc::AF_PACKET, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) })?;
-        // SAFETY: the descriptor is new and has no other owner.
-        let socket = unsafe { OwnedFd::from_raw_fd(fd) };
+        // Without a protocol it receives nothing until it is bound.
+        let socket = socket_with(AddressFamily::PACKET, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
         sys::deepen(&socket)?;
         sys::set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
         sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
@@ -50,14 +50,14 @@ impl Tap {
         address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
         address.sll_ifindex = index.cast_signed();
         // SAFETY: the pointer and the length describe `address`.
-        sys::check(unsafe { libc::bind(fd, (&raw const address).cast(), size_of_val(&address) as _) })?;
+        sys::check(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _) })?;
         Ok(Self(socket))
     }
 
     /// Transmits a frame as it is.
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {
-        // SAFETY: the pointer and the length describe `frame`.
-        sys::check(unsafe { libc::send(self.as_raw_fd(), frame.as_ptr().cast(), frame.len(), 0) }).map(drop)
+        send(self, frame, SendFlags::empty())?;
+        Ok(())
     }
 
     /// The next frame in either direction, or `None` if there is none in time.
@@ -70,7 +70,7 @@ impl Tap {
                 result => return result.map(Some),
             }
             let Some(left) = deadline.checked_duration_since(Instant::now()) else { return Ok(None) };
-            sys::wait_readable([self.as_raw_fd()].into_iter(), left);
+            sys::wait_readable([self.as_fd()].into_iter(), left);
         }
     }
 
@@ -131,6 +131,12 @@ impl Tap {
 fn restore_tag(frame: &mut Vec<u8>, details: &libc::tpacket_auxdata) {
     if details.tp_status & libc::TP_STATUS_VLAN_VALID != 0 && frame.len() >= 12 {
         frame.splice(12..12, [details.tp_vlan_tpid, details.tp_vlan_tci].into_iter().flat_map(u16::to_be_bytes));
+    }
+}
+
+impl AsFd for Tap {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

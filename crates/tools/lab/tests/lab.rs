@@ -9,6 +9,7 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result};
 use lab::{Capture, Lab, Process, Tap, wait_until};
+use rustix::process::{Pid, Signal, kill_process};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -52,7 +53,7 @@ fn a_lab_goes_when_its_owner_is_interrupted_or_killed() -> Result<()> {
         thread::sleep(PATIENCE);
         return Ok(());
     }
-    for signal in [libc::SIGINT, libc::SIGKILL] {
+    for signal in [Signal::INT, Signal::KILL] {
         let mut owner = Command::new(env::current_exe()?)
             .args(["--nocapture", "a_lab_goes_when_its_owner"])
             .env("LAB_TEST_OWNER", "1")
@@ -62,10 +63,9 @@ fn a_lab_goes_when_its_owner_is_interrupted_or_killed() -> Result<()> {
         let list = lines.find_map(|line| Some(line.strip_prefix("traces ")?.to_owned())).context("no lab was made")?;
         let traces: Vec<_> = env::split_paths(&list).collect();
         assert!(traces.iter().all(|path| path.exists()));
-        // SAFETY: kill takes no pointers, and the child has not been reaped.
-        unsafe { libc::kill(owner.id().cast_signed(), signal) };
-        assert_eq!(owner.wait()?.signal(), Some(signal));
-        assert!(signal == libc::SIGKILL || !traces[0].exists(), "Ctrl-C returned before the lab was gone");
+        kill_process(Pid::from_child(&owner), signal)?;
+        assert_eq!(owner.wait()?.signal(), Some(signal.as_raw()));
+        assert!(signal == Signal::KILL || !traces[0].exists(), "Ctrl-C returned before the lab was gone");
         wait_until("the lab to go", PATIENCE, || !traces.iter().any(|path| path.exists()))?;
     }
     Ok(())

@@ -1,9 +1,9 @@
 //! The kernel, this process's privileges and the file systems.
 
-use std::ffi::CString;
 use std::fs;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{self, Path};
+
+use rustix::fs::{StatFs, StatVfs, StatVfsMountFlags, statfs, statvfs};
 
 use crate::report::quote;
 use crate::{Report, Setup};
@@ -25,9 +25,7 @@ pub(crate) fn check(setup: &Setup, report: &mut Report) {
         let problem = "the BPF compiler is off, so the program is interpreted, several times slower";
         report.about("jit", "kernel").warn(problem, "sysctl -w net.core.bpf_jit_enable=1");
     }
-    let status = read("/proc/self/status");
-    let effective = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    capabilities(effective.unwrap_or(0), report);
+    capabilities(rustix::thread::capabilities(None).map_or(0, |sets| sets.effective.bits()), report);
     pin_dir(&setup.pin_dir, report);
     state_dir(&setup.state_dir, report);
 }
@@ -59,17 +57,8 @@ fn capabilities(effective: u64, report: &mut Report) {
 }
 
 /// The file system that holds `path`, or will once it is made.
-fn file_system(path: &Path) -> Option<(libc::statfs, libc::statvfs)> {
-    path::absolute(path).ok()?.ancestors().find_map(|dir| {
-        let dir = CString::new(dir.as_os_str().as_bytes()).ok()?;
-        // SAFETY: all zeroes is valid for both structures, and the calls write nothing else.
-        unsafe {
-            let (mut kind, mut space) = std::mem::zeroed();
-            let found =
-                libc::statfs(dir.as_ptr(), &raw mut kind) == 0 && libc::statvfs(dir.as_ptr(), &raw mut space) == 0;
-            found.then_some((kind, space))
-        }
-    })
+fn file_system(path: &Path) -> Option<(StatFs, StatVfs)> {
+    path::absolute(path).ok()?.ancestors().find_map(|dir| statfs(dir).ok().zip(statvfs(dir).ok()))
 }
 
 fn pin_dir(path: &Path, report: &mut Report) {
@@ -95,7 +84,7 @@ fn state_dir(path: &Path, report: &mut Report) {
     let elsewhere = "upf-agent run --state-dir ANOTHER-DIRECTORY";
     if path.exists() && !path.is_dir() {
         finding.fail("is not a directory", elsewhere);
-    } else if space.f_flag & libc::ST_RDONLY != 0 {
+    } else if space.f_flag.contains(StatVfsMountFlags::RDONLY) {
         finding.fail("is on a read-only file system", elsewhere);
     } else if free < LOW_SPACE_MIB.into() {
         finding.warn(format!("has {free} MiB free; a full disk refuses new sessions"), elsewhere);

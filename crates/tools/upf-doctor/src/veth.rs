@@ -3,10 +3,13 @@
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::thread;
+
+use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use crate::Report;
 use crate::ethtool::Settings;
@@ -66,9 +69,9 @@ fn find_peer(near: &Link) -> Option<Peer> {
     let (path, namespace) = namespaces().find(|(_, namespace)| namespace_id(namespace) == Some(id))?;
     thread::scope(|scope| {
         let inside = scope.spawn(|| {
-            // SAFETY: setns takes no pointers, and moves only this thread, which then ends.
-            let entered = unsafe { libc::setns(namespace.as_raw_fd(), libc::CLONE_NEWNET) } == 0;
-            entered.then(|| inspect(format!("nsenter --net={} ", quote(path.display()))))?
+            // It moves only this thread, which then ends.
+            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).ok()?;
+            inspect(format!("nsenter --net={} ", quote(path.display())))
         });
         inside.join().ok()?
     })
@@ -89,10 +92,9 @@ fn namespace_id(namespace: &File) -> Option<i32> {
     const NETNSA_NSID: u16 = 1;
     const NETNSA_FD: u16 = 3;
     let pair = |first: u16, second: u16| [first.to_ne_bytes(), second.to_ne_bytes()].concat();
-    // SAFETY: socket takes no pointers.
-    let fd = unsafe { libc::socket(libc::AF_NETLINK, libc::SOCK_RAW | libc::SOCK_CLOEXEC, libc::NETLINK_ROUTE) };
-    // SAFETY: the descriptor is new and has no other owner.
-    let mut socket = (fd >= 0).then(|| unsafe { File::from_raw_fd(fd) })?;
+    // Netlink's default protocol is that of routing.
+    let mut socket = File::from(socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None).ok()?);
+
     // Length, type and flags; sequence number, port and family; one attribute.
     let header = [&28u32.to_ne_bytes()[..], &pair(libc::RTM_GETNSID, libc::NLM_F_REQUEST as u16), &[0; 12]].concat();
     socket.write_all(&[&header[..], &pair(8, NETNSA_FD), &namespace.as_raw_fd().to_ne_bytes()].concat()).ok()?;
