@@ -21,15 +21,26 @@ pub fn run(args: &[OsString]) -> Result<()> {
     }
     shell::require_root("make network namespaces and load the XDP program")?;
     setup::packages(&[setup::LAB, &[("netsniff-ng", "trafgen")]].concat())?;
-    setup::toolchain()?;
-    step("Building the agent and the benchmark (several minutes the first time)");
-    shell::run(&mut cargo(["build", "--release", "--package", "upf-agent", "--package", RUNNER]))?;
+    if has_flag(args, "--agent") {
+        step("Building the benchmark");
+        shell::run(&mut cargo(["build", "--release", "--package", RUNNER]))?;
+    } else {
+        setup::toolchain()?;
+        step("Building the agent and the benchmark (several minutes the first time)");
+        shell::run(&mut cargo(["build", "--release", "--package", "upf-agent", "--package", RUNNER]))?;
+    }
+
     // Made by the user, so that `cargo clean` can remove what root writes into it.
     fs::create_dir_all(&out).with_context(|| format!("cannot create {}", out.display()))?;
     let mut command = shell::as_root(runner);
     command.args(args);
-    if !args.iter().any(|arg| arg.as_encoded_bytes().starts_with(b"--out")) {
+    if !has_flag(args, "--out") {
         command.arg("--out").arg(out);
     }
     shell::exec(&mut command)
+}
+
+/// Whether `flag` is given, with its value in the same argument or in the next.
+fn has_flag(args: &[OsString], flag: &str) -> bool {
+    args.iter().any(|arg| arg.as_encoded_bytes().starts_with(flag.as_bytes()))
 }

@@ -1,6 +1,6 @@
 //! The SMF's end of one association, built to keep a UPF busy from one thread.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -8,25 +8,131 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use pfcp::*;
 
-use crate::link::{Link, Run};
-use crate::{Pace, Plan, Report, Session};
+use crate::link::{Link, Pace, Run};
+use crate::plan::{Plan, Session};
+use crate::report::Report;
+use crate::requests::{self, Establishment};
+use crate::site::Site;
+use crate::site_plan::{SitePlan, SiteSession};
 
 /// An association with one UPF, and the sessions installed through it.
 pub struct Client {
     link: Link,
-    sessions: Vec<Session>,
+    sessions: Vec<SiteSession>,
+    /// The IPv4 ones among `sessions`, as [`Client::sessions`] gives them.
+    ipv4_sessions: Vec<Session>,
     features: UpFunctionFeatures,
 }
 
-/// Our SEID is a session's position plus one. While some are missing, the UPF's may not be found.
-fn seid_in(sessions: &[Session], ours: Seid) -> Seid {
-    sessions.get(ours.0.wrapping_sub(1) as usize).map_or(Seid(0), |session| session.seid)
+/// Our SEID is a session's position plus one.
+fn position(ours: Seid) -> usize {
+    ours.0.wrapping_sub(1) as usize
+}
+
+/// The UPF's SEID for `ours`. While some sessions are missing, it may not be found.
+fn seid_in(sessions: &[SiteSession], ours: Seid) -> Seid {
+    sessions.get(position(ours)).map_or(Seid(0), |session| session.seid)
+}
+
+/// One request that is not about a session.
+struct Ask {
+    request: Body,
+    response: Option<Body>,
+}
+
+impl Run for Ask {
+    fn request(&mut self, _: u32, out: &mut Vec<u8>) -> Result<(), TooLong> {
+        self.request.encode_message(Seid(0), 0, out)
+    }
+
+    fn accepted(&mut self, _: u32, response: Body) -> Result<()> {
+        self.response = Some(response);
+        Ok(())
+    }
+
+    fn seid(&self, _: Seid) -> Seid {
+        Seid(0)
+    }
+}
+
+struct Establish<'a> {
+    establishment: Establishment<'a>,
+    /// An entry for each request so far.
+    sessions: Vec<Option<SiteSession>>,
+}
+
+impl Run for Establish<'_> {
+    fn request(&mut self, n: u32, out: &mut Vec<u8>) -> Result<(), TooLong> {
+        self.sessions.push(None);
+        self.establishment.request(n).encode_message(Seid(0), 0, out)
+    }
+
+    fn accepted(&mut self, n: u32, response: Body) -> Result<()> {
+        let Body::SessionEstablishmentResponse(response) = response else { bail!("the UPF sent {response:?}") };
+        let session = self.establishment.session(n, &response);
+        let session = session.context("the UPF gave a session no F-SEID, or no F-TEID of the IP version asked for")?;
+        self.sessions[n as usize] = Some(session);
+        Ok(())
+    }
+
+    fn seid(&self, ours: Seid) -> Seid {
+        self.sessions.get(position(ours)).copied().flatten().map_or(Seid(0), |session| session.seid)
+    }
+}
+
+struct Modify<'a> {
+    /// Where the tunnels move to.
+    gnb: IpAddr,
+    sessions: &'a mut [SiteSession],
+}
+
+impl Modify<'_> {
+    /// A prime stride visits every session once before any twice.
+    fn index(&self, n: u32) -> usize {
+        (u64::from(n) * 2_654_435_761 % self.sessions.len() as u64) as usize
+    }
+
+    fn teid(n: u32) -> Teid {
+        Teid(1 << 31 | n)
+    }
+}
+
+impl Run for Modify<'_> {
+    fn request(&mut self, n: u32, out: &mut Vec<u8>) -> Result<(), TooLong> {
+        requests::modification(self.gnb, Self::teid(n)).encode_message(self.sessions[self.index(n)].seid, 0, out)
+    }
+
+    fn accepted(&mut self, n: u32, _: Body) -> Result<()> {
+        let session = &mut self.sessions[self.index(n)];
+        session.gnb = self.gnb;
+        session.downlink_teid = Self::teid(n);
+        Ok(())
+    }
+
+    fn seid(&self, ours: Seid) -> Seid {
+        seid_in(self.sessions, ours)
+    }
+}
+
+struct Delete {
+    sessions: Vec<SiteSession>,
+}
+
+impl Run for Delete {
+    fn request(&mut self, n: u32, out: &mut Vec<u8>) -> Result<(), TooLong> {
+        SessionDeletionRequest::default().encode_message(self.sessions[n as usize].seid, 0, out)
+    }
+
+    fn seid(&self, ours: Seid) -> Seid {
+        seid_in(&self.sessions, ours)
+    }
 }
 
 impl Client {
     /// Speaks to `upf` from `socket`, whose address is the Node ID. Nothing is sent yet.
     pub fn new(socket: UdpSocket, upf: SocketAddr) -> Result<Self> {
-        Ok(Self { link: Link::new(socket, upf)?, sessions: Vec::new(), features: UpFunctionFeatures::empty() })
+        let link = Link::new(socket, upf)?;
+        Ok(Self { link, sessions: Vec::new(), ipv4_sessions: Vec::new(), features: UpFunctionFeatures::empty() })
     }
 
     /// A flag that, while set, ends any run once its open requests are answered.
@@ -34,15 +140,29 @@ impl Client {
         self.link.interrupted.clone()
     }
 
-    /// The installed sessions, in the order of their UE addresses.
+    /// The installed sessions whose addresses are IPv4, in the order of their establishment.
     pub fn sessions(&self) -> &[Session] {
+        &self.ipv4_sessions
+    }
+
+    /// All installed sessions, in the order of their establishment.
+    pub fn site_sessions(&self) -> &[SiteSession] {
         &self.sessions
+    }
+
+    /// Returns the sessions that it held until now.
+    fn replace_sessions(&mut self, sessions: Vec<SiteSession>) -> Vec<SiteSession> {
+        self.ipv4_sessions = sessions.iter().filter_map(SiteSession::over_ipv4).collect();
+        std::mem::replace(&mut self.sessions, sessions)
     }
 
     /// Sets the association up.
     pub fn associate(&mut self) -> Result<()> {
-        let (node_id, recovery_time_stamp) = (self.link.local.into(), self.link.started);
-        let request = AssociationSetupRequest { node_id, recovery_time_stamp, ..Default::default() };
+        let request = AssociationSetupRequest {
+            node_id: self.link.local.into(),
+            recovery_time_stamp: self.link.started,
+            ..Default::default()
+        };
         if let Body::AssociationSetupResponse(response) = self.ask("Association Setup", request.into())? {
             self.features = response.up_function_features.unwrap_or_default();
         }
@@ -53,31 +173,18 @@ impl Client {
     pub fn release(&mut self) -> Result<()> {
         let request = AssociationReleaseRequest { node_id: self.link.local.into(), ..Default::default() };
         self.ask("Association Release", request.into())?;
-        self.sessions.clear();
+        self.replace_sessions(Vec::new());
         Ok(())
     }
 
     fn ask(&mut self, what: &'static str, request: Body) -> Result<Body> {
-        struct Once(Body, Option<Body>);
-        impl Run for Once {
-            fn request(&mut self, _: u32, out: &mut Vec<u8>) -> Result<(), TooLong> {
-                self.0.encode_message(Seid(0), 0, out)
-            }
-            fn accepted(&mut self, _: u32, response: Body) -> Result<()> {
-                self.1 = Some(response);
-                Ok(())
-            }
-            fn seid(&self, _: Seid) -> Seid {
-                Seid(0)
-            }
-        }
-        let mut once = Once(request, None);
-        let report = self.link.drive(what, 1, Pace { window: 1, rate: None }, &mut once)?;
+        let mut ask = Ask { request, response: None };
+        let report = self.link.drive(what, 1, Pace { window: 1, rate: None }, &mut ask)?;
         let Link { upf, local, .. } = &self.link;
         if let Some(&cause) = report.rejected.keys().next() {
             bail!("{upf} rejected {what} from {local} with cause {cause} ({:?})", Cause::from(cause));
         }
-        once.1
+        ask.response
             .with_context(|| format!("{upf} did not answer {what}: check that a UPF listens there and allows {local}"))
     }
 
@@ -88,81 +195,42 @@ impl Client {
 
     /// Installs `count` sessions. The client must hold none yet.
     pub fn establish(&mut self, plan: &Plan, count: u32, pace: Pace) -> Result<Report> {
-        struct Establish<'a>(&'a Plan, SessionEstablishmentRequest, Vec<Option<Session>>);
-        impl Run for Establish<'_> {
-            fn request(&mut self, n: u32, out: &mut Vec<u8>) -> Result<(), TooLong> {
-                self.2.push(None);
-                self.0.address(&mut self.1, n);
-                self.1.encode_message(Seid(0), 0, out)
-            }
-            fn accepted(&mut self, n: u32, response: Body) -> Result<()> {
-                let Body::SessionEstablishmentResponse(response) = response else { bail!("the UPF sent {response:?}") };
-                let session =
-                    self.0.session(n, &response).context("the UPF gave a session no F-SEID or no IPv4 F-TEID");
-                self.2[n as usize] = Some(session?);
-                Ok(())
-            }
-            fn seid(&self, ours: Seid) -> Seid {
-                self.2.get(ours.0.wrapping_sub(1) as usize).copied().flatten().map_or(Seid(0), |session| session.seid)
-            }
-        }
+        self.establish_site(&SitePlan::new(plan.clone(), Site::default(), count)?, pace)
+    }
+
+    /// Installs the sessions of a site. The client must hold none yet.
+    pub fn establish_site(&mut self, plan: &SitePlan, pace: Pace) -> Result<Report> {
         ensure!(self.sessions.is_empty(), "the earlier sessions must be deleted first");
-        plan.check(count)?;
-        let chooses = self.features.contains(UpFunctionFeatures::FTUP);
-        ensure!(chooses || plan.upf_n3.is_some(), "this UPF does not choose TEIDs: give its N3 address with --upf-n3");
-        let mut run = Establish(plan, plan.establishment(self.link.local), Vec::new());
-        let report = self.link.drive("Establishing", count, pace, &mut run);
-        self.sessions = run.2.into_iter().flatten().collect();
+        let has_teids = !plan.upf_chooses_teids() || self.features.contains(UpFunctionFeatures::FTUP);
+        ensure!(has_teids, "this UPF does not choose TEIDs: give its N3 address with --upf-n3");
+
+        let mut run = Establish { establishment: Establishment::new(plan, self.link.local), sessions: Vec::new() };
+        let report = self.link.drive("Establishing", plan.count, pace, &mut run);
+        self.replace_sessions(run.sessions.into_iter().flatten().collect());
         report
     }
 
     /// Sends `count` modifications, scattered over the sessions. Each gives a downlink tunnel a new TEID.
     pub fn modify(&mut self, plan: &Plan, count: u32, pace: Pace) -> Result<Report> {
-        struct Modify<'a>(&'a Plan, &'a mut [Session]);
-        impl Modify<'_> {
-            /// A prime stride visits every session once before any twice.
-            fn index(&self, n: u32) -> usize {
-                (u64::from(n) * 2_654_435_761 % self.1.len() as u64) as usize
-            }
-            fn teid(n: u32) -> Teid {
-                Teid(1 << 31 | n)
-            }
-        }
-        impl Run for Modify<'_> {
-            fn request(&mut self, n: u32, out: &mut Vec<u8>) -> Result<(), TooLong> {
-                self.0.modification(Self::teid(n)).encode_message(self.1[self.index(n)].seid, 0, out)
-            }
-            fn accepted(&mut self, n: u32, _: Body) -> Result<()> {
-                self.1[self.index(n)].downlink_teid = Self::teid(n);
-                Ok(())
-            }
-            fn seid(&self, ours: Seid) -> Seid {
-                seid_in(self.1, ours)
-            }
-        }
         ensure!(!self.sessions.is_empty(), "there is no session to modify");
-        self.link.drive("Modifying", count, pace, &mut Modify(plan, &mut self.sessions))
+        let mut run = Modify { gnb: plan.gnb.into(), sessions: &mut self.sessions };
+        let report = self.link.drive("Modifying", count, pace, &mut run);
+
+        let modified = std::mem::take(&mut self.sessions);
+        self.replace_sessions(modified);
+        report
     }
 
     /// Deletes every session.
     pub fn delete(&mut self, pace: Pace) -> Result<Report> {
-        struct Delete(Vec<Session>);
-        impl Run for Delete {
-            fn request(&mut self, n: u32, out: &mut Vec<u8>) -> Result<(), TooLong> {
-                SessionDeletionRequest::default().encode_message(self.0[n as usize].seid, 0, out)
-            }
-            fn seid(&self, ours: Seid) -> Seid {
-                seid_in(&self.0, ours)
-            }
-        }
-        let mut run = Delete(std::mem::take(&mut self.sessions));
-        self.link.drive("Deleting", run.0.len() as u32, pace, &mut run)
+        let mut run = Delete { sessions: self.replace_sessions(Vec::new()) };
+        self.link.drive("Deleting", run.sessions.len() as u32, pace, &mut run)
     }
 
     /// Runs `work` on another thread, and answers the UPF meanwhile.
     pub fn attend<T: Send>(&mut self, work: impl FnOnce(&[Session]) -> Result<T> + Send) -> Result<T> {
         std::thread::scope(|scope| {
-            let worker = scope.spawn(|| work(&self.sessions));
+            let worker = scope.spawn(|| work(&self.ipv4_sessions));
             while !worker.is_finished() {
                 self.link.idle(|ours| seid_in(&self.sessions, ours))?;
             }

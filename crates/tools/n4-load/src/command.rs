@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use crate::{Client, FrameSize, Mac, Macs, Pace, Plan, Report, Traffic, export, socket};
+use crate::{Client, FrameSize, Mac, Macs, Pace, Plan, Report, Site, SitePlan, Traffic, export, socket};
 
 /// Install sessions on any UPF over N4, measure that, hold them, and export traffic for them
 #[derive(Clone, Debug, clap::Args)]
@@ -76,7 +76,9 @@ fn endpoint(text: &str) -> Result<SocketAddr, &'static str> {
 
 /// Runs `smf-lite load` on the calling thread. It handles SIGINT and SIGTERM, and deletes its sessions before it returns.
 pub fn run(args: Args) -> Result<()> {
-    args.plan.check(args.sessions)?;
+    // A plan that cannot work is refused before the UPF hears of this SMF.
+    SitePlan::new(args.plan.clone(), Site::default(), args.sessions)?;
+
     let towards = || socket::source_towards(args.upf).with_context(|| format!("there is no route to {}", args.upf));
     let local = args.n4.map_or_else(|| towards().map(|address| (address, pfcp::PORT).into()), Ok)?;
     ensure!(local.is_ipv4() == args.upf.is_ipv4(), "--n4 and --upf must be of one address family");

@@ -1,10 +1,13 @@
 //! A UDP socket that moves datagrams in batches, to one peer and from any.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, SocketAddrAny, sendmmsg};
 use socket2::{SockAddr, SockAddrStorage, SockRef};
 
 /// The most datagrams in one system call.
@@ -13,7 +16,7 @@ const MAX_DATAGRAM: usize = 65_536;
 
 pub struct Socket {
     socket: UdpSocket,
-    peer: SockAddr,
+    peer: SocketAddrAny,
     outgoing: Vec<u8>,
     ends: Vec<usize>,
 }
@@ -37,8 +40,10 @@ impl Inbox {
 fn header(part: &mut libc::iovec, name: *mut libc::c_void, name_length: libc::socklen_t) -> libc::mmsghdr {
     // SAFETY: all zeros is a valid header, with null pointers and no lengths.
     let mut header: libc::mmsghdr = unsafe { std::mem::zeroed() };
-    (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (part, 1);
-    (header.msg_hdr.msg_name, header.msg_hdr.msg_namelen) = (name, name_length);
+    header.msg_hdr.msg_iov = part;
+    header.msg_hdr.msg_iovlen = 1;
+    header.msg_hdr.msg_name = name;
+    header.msg_hdr.msg_namelen = name_length;
     header
 }
 
@@ -74,22 +79,29 @@ impl Socket {
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
-        let mut start = 0;
-        let part = |end: usize| {
-            let datagram = &self.outgoing[std::mem::replace(&mut start, end)..end];
-            libc::iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() }
+        let starts = [0].into_iter().chain(self.ends.iter().copied());
+        let parts: Vec<_> =
+            starts.zip(&self.ends).map(|(start, &end)| [IoSlice::new(&self.outgoing[start..end])]).collect();
+        let mut controls: Vec<_> = parts.iter().map(|_| SendAncillaryBuffer::default()).collect();
+        let messages = parts.iter().zip(&mut controls);
+        let mut messages: Vec<_> =
+            messages.map(|(part, control)| MMsgHdr::new_with_addr(&self.peer, part, control)).collect();
+
+        let mut rest = &mut messages[..];
+        let outcome = loop {
+            if rest.is_empty() {
+                break Ok(());
+            }
+            match sendmmsg(&self.socket, rest, SendFlags::empty()) {
+                Ok(sent) => rest = &mut rest[sent..],
+                Err(Errno::AGAIN | Errno::INTR) => {}
+                Err(error) => break Err(error.into()),
+            }
         };
-        let mut parts: Vec<_> = self.ends.drain(..).map(part).collect();
-        let name = self.peer.as_ptr().cast_mut().cast();
-        let mut headers: Vec<_> = parts.iter_mut().map(|part| header(part, name, self.peer.len())).collect();
-        let (mut rest, mut result) = (&mut headers[..], Ok(0));
-        while !rest.is_empty() && result.is_ok() {
-            // SAFETY: the headers point into `parts`, `outgoing` and `peer`, which outlive the call and are only read.
-            result = count(unsafe { libc::sendmmsg(self.socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0) });
-            rest = &mut rest[*result.as_ref().unwrap_or(&0)..];
-        }
+
         self.outgoing.clear();
-        result.map(drop)
+        self.ends.clear();
+        outcome
     }
 
     pub fn send_to(&self, datagram: &[u8], to: SocketAddr) -> io::Result<()> {
@@ -100,11 +112,14 @@ impl Socket {
     pub fn receive(&self, inbox: &mut Inbox, wait: Duration) -> io::Result<()> {
         let fd = self.socket.as_raw_fd();
         if !wait.is_zero() {
-            let mut readable = libc::pollfd { fd, events: libc::POLLIN, revents: 0 };
-            let timeout = libc::timespec { tv_sec: wait.as_secs() as _, tv_nsec: wait.subsec_nanos().into() };
-            // SAFETY: the pointers are to one descriptor and one timeout, and a null signal mask is allowed.
-            count(unsafe { libc::ppoll(&mut readable, 1, &timeout, std::ptr::null()) })?;
+            let timeout = Timespec::try_from(wait).ok();
+            match poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], timeout.as_ref()) {
+                Ok(_) | Err(Errno::INTR) => {}
+                Err(error) => return Err(error.into()),
+            }
         }
+
+        // rustix has no recvmmsg.
         let mut names: [_; BATCH] = std::array::from_fn(|_| SockAddrStorage::zeroed());
         let slots = inbox.bytes.as_mut_ptr();
         let mut parts: [_; BATCH] = std::array::from_fn(|n| libc::iovec {

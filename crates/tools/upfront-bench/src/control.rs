@@ -11,9 +11,10 @@ use serde::Serialize;
 
 use crate::bpf::Map;
 use crate::echo;
+use crate::procfs::field;
 use crate::testbed::{Agent, Network};
 
-/// Half of the establishment rate that the project requires.
+/// Modifications a second at which latency is measured, whatever the machine.
 pub const BASE_MODIFICATION_RATE: u32 = 10_000;
 
 /// What an agent with some number of sessions achieves.
@@ -46,11 +47,6 @@ pub struct Memory {
     pub agent_bytes: u64,
     /// The files of the state directory.
     pub journal_bytes: u64,
-}
-
-/// The number that follows `name` at the start of a line, as in the files of `/proc`.
-pub(crate) fn field(text: &str, name: &str) -> Option<u64> {
-    text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
 }
 
 fn size_of_files(dir: &Path) -> Result<u64> {

@@ -2,17 +2,17 @@
 
 use std::hint::black_box;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use n4_load::{Direction, FrameSize, Plan, Session, Traffic};
 use serde::Serialize;
 
 use crate::bpf::programs::{self, Packet, Script, State};
 use crate::bpf::{Flavour, Map, Program};
+pub use crate::statistics::median;
+use crate::statistics::{midmean, scatter, shuffle};
 use crate::testbed::Network;
 use crate::verify::{Job, routed};
 
-const XDP_TX: u32 = 3;
-const XDP_REDIRECT: u32 = 4;
 /// Read between single runs, to push the last one out of the nearest cache.
 const EVICTION_BYTES: usize = 256 << 10;
 
@@ -57,27 +57,6 @@ pub struct Case {
     pub route_lookup_ns: f64,
 }
 
-/// The middle value.
-pub fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
-}
-
-/// The mean of the middle half. Unlike a median, it can fall between the steps of a coarse clock.
-fn midmean(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    let middle = &values[values.len() / 4..values.len() - values.len() / 4];
-    middle.iter().sum::<f64>() / middle.len() as f64
-}
-
-/// A number below `bound` that depends on `n` alone, so that every run measures the same order (SplitMix64).
-fn scatter(n: usize, bound: usize) -> usize {
-    let mixed = (n as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let mixed = (mixed ^ mixed >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-    ((mixed ^ mixed >> 31) % bound as u64) as usize
-}
-
 /// A program, the job that it is to do, and the traffic for it.
 pub struct Subject<'a> {
     program: Program,
@@ -100,7 +79,7 @@ impl<'a> Subject<'a> {
         let session = &sessions[scatter(n, sessions.len())];
         let frame = self.traffic.frame(self.job.direction(), session, sizes[n % sizes.len()]);
         let run = self.program.run(self.ifindex, &frame, 1)?;
-        ensure!([XDP_TX, XDP_REDIRECT].contains(&run.verdict), "{:?} ended in XDP verdict {}", self.job, run.verdict);
+        ensure!(run.is_sent(), "{:?} ended in XDP verdict {}", self.job, run.verdict);
         self.job.verify(&self.traffic, session, &frame, &run.frame)?;
         Ok(run.nanoseconds.into())
     }
@@ -113,7 +92,7 @@ impl<'a> Subject<'a> {
             programs::packet(&headers, Traffic::length(direction, size), self.job.length_after(size))
         };
         let mut order: Vec<Packet> = traffic.packets().map(packet).collect();
-        (1..order.len()).for_each(|n| order.swap(n, scatter(n, n + 1)));
+        shuffle(&mut order);
         let largest = traffic.size.cycle().iter().copied().max().unwrap_or(64);
         let (state, target) = (Map::array(&[State::default()])?, Map::calling(&self.program)?);
         let script = Script {
@@ -125,9 +104,7 @@ impl<'a> Subject<'a> {
             next_hop: self.network.path(direction).next_hop,
         };
         let load = |flavour| Ok((programs::driver(&script, flavour)?, programs::empty(flavour)?));
-        let loaded: Result<_> =
-            Flavour::ALL[1..].iter().fold(load(Flavour::ALL[0]), |so_far, &next| so_far.or_else(|_| load(next)));
-        let (driver, empty) = loaded.context("no driver may tail-call this program")?;
+        let (driver, empty) = Flavour::first_accepted(load)?;
         let frame = traffic.frame(direction, &traffic.sessions[0], largest);
         let ready = TightLoop { subject: self, driver, empty, state, target, frame };
         // The first visit to a session may cost more than the later ones.
@@ -157,7 +134,7 @@ impl TightLoop<'_> {
         let before = self.state.count()?;
         let run = self.driver.run(*ifindex, &self.frame, packets)?;
         // Each repetition checks the one before it, which leaves the last to its verdict.
-        let forwarded = self.state.count()? - before + u64::from([XDP_TX, XDP_REDIRECT].contains(&run.verdict));
+        let forwarded = self.state.count()? - before + u64::from(run.is_sent());
         ensure!(
             forwarded == u64::from(packets),
             "{job:?} forwarded {forwarded} of {packets} packets in the tight loop"

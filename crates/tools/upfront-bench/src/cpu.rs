@@ -2,29 +2,32 @@
 
 use std::io;
 
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
 /// The first and the last CPU that this thread may use.
 pub fn ends() -> io::Result<(usize, usize)> {
-    // SAFETY: all zeros is an empty set.
-    let mut set: libc::cpu_set_t = unsafe { std::mem::zeroed() };
-    // SAFETY: the size is that of `set`.
-    if unsafe { libc::sched_getaffinity(0, size_of_val(&set), &mut set) } != 0 {
-        return Err(io::Error::last_os_error());
-    }
-    // SAFETY: every index is within the set.
-    let mut allowed = (0..libc::CPU_SETSIZE as usize).filter(|&cpu| unsafe { libc::CPU_ISSET(cpu, &set) });
+    let set = sched_getaffinity(None)?;
+    let mut allowed = (0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu));
     let first = allowed.next().unwrap_or(0);
     Ok((first, allowed.next_back().unwrap_or(first)))
 }
 
+/// Two CPUs that this thread may use, on different cores if there are such.
+pub fn two_cores() -> io::Result<Option<[usize; 2]>> {
+    let set = sched_getaffinity(None)?;
+    let allowed: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect();
+    let [first, second, ..] = allowed[..] else { return Ok(None) };
+
+    let siblings = |cpu| std::fs::read(format!("/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list")).ok();
+    let on_another_core = allowed.into_iter().find(|&cpu| siblings(cpu) != siblings(first));
+    Ok(Some([first, on_another_core.unwrap_or(second)]))
+}
+
 /// Keeps this thread, and whatever it starts from now on, on `cpu`. It neither allocates nor locks.
 pub fn pin(cpu: usize) -> io::Result<()> {
-    // SAFETY: all zeros is an empty set, `CPU_SET` checks its index, and the size is that of `set`.
-    let result = unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        libc::CPU_SET(cpu, &mut set);
-        libc::sched_setaffinity(0, size_of_val(&set), &set)
-    };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    let mut set = CpuSet::new();
+    set.set(cpu);
+    Ok(sched_setaffinity(None, &set)?)
 }
 
 /// Runs `work` on a thread that stays on `cpu`.

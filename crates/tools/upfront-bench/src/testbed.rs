@@ -7,14 +7,17 @@
 //!              smf
 //! ```
 
+use std::collections::BTreeMap;
+use std::fs;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
-use std::path::PathBuf;
+use std::path::{Path as FilePath, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use lab::{Host, Lab, Process};
-use n4_load::{Client, Direction, FrameSize, Mac, Macs, Pace, Plan, Report, Session, Traffic};
+use n4_load::{Addresses, Client, Direction, Family, FrameSize, Mac, Macs, Pace, Plan, Report, Session, Traffic};
 use pfcp::Timestamp;
+use serde::Deserialize;
 
 use crate::bpf::Program;
 use crate::cpu;
@@ -72,6 +75,26 @@ impl Network {
         Ok(Self { lab, ran, upf, dn, smf, macs: Macs { gnb, upf_n3, upf_n6, server } })
     }
 
+    /// Builds it with everything that a site may use: IPv6, a second UPF, and routers to many gNBs and servers.
+    pub fn with_routers() -> Result<Self> {
+        let network = Self::new()?;
+        let upf = &network.upf;
+        let ipv6 = Addresses::of(Family::Ipv6);
+        upf.address("n3", &format!("{}/64", ipv6.upf_n3))?;
+        upf.address("n6", &format!("{}/64", ipv6.upf_n6))?;
+        upf.sysctl("net.ipv6.conf.all.forwarding", "1")?;
+
+        for (addresses, everywhere) in [(Addresses::of(Family::Ipv4), "0.0.0.0/0"), (ipv6, "::/0")] {
+            let Addresses { gnb, far_upf, server, gnbs, .. } = addresses;
+            upf.ip(&format!("neighbour replace {gnb} lladdr {} dev n3", network.macs.gnb))?;
+            upf.ip(&format!("neighbour replace {far_upf} lladdr {} dev n3", network.macs.gnb))?;
+            upf.ip(&format!("neighbour replace {server} lladdr {} dev n6", network.macs.server))?;
+            upf.ip(&format!("route add {gnbs} via {gnb}"))?;
+            upf.ip(&format!("route add {everywhere} via {server}"))?;
+        }
+        Ok(network)
+    }
+
     /// The way of `direction`.
     pub fn path(&self, direction: Direction) -> Path<'_> {
         match direction {
@@ -112,42 +135,96 @@ impl Network {
     }
 }
 
+/// Which agent to start, and how.
+#[derive(Clone, Debug)]
+pub struct Launch {
+    binary: PathBuf,
+    max_sessions: u32,
+    configuration: String,
+}
+
+impl Launch {
+    /// The program `binary`, with room for `sessions`.
+    pub fn new(binary: &FilePath, sessions: u32) -> Self {
+        Self { binary: binary.into(), max_sessions: sessions.max(1024), configuration: String::new() }
+    }
+
+    /// The same with the text of a configuration file.
+    pub fn configured(self, configuration: String) -> Self {
+        Self { configuration, ..self }
+    }
+
+    fn spawn(&self, network: &Network) -> Result<Process> {
+        let file = network.lab.dir().join("upf-agent.toml");
+        fs::write(&file, &self.configuration)?;
+
+        let mut command = network.upf.command(&self.binary);
+        command.args(["run", "--n3", "n3", "--n6", "n6", "--n4", &N4.to_string()]);
+        command.args(["--max-sessions", &self.max_sessions.to_string()]).arg("--config").arg(file);
+        command.arg("--state-dir").arg(network.state_dir()).arg("--pin-dir").arg(network.lab.bpffs()?);
+        network.lab.spawn("upf-agent", &mut command)
+    }
+
+    /// What the agent that runs on `network` has counted so far.
+    pub fn counters(&self, network: &Network) -> Result<Counters> {
+        let output = network.upf.command(&self.binary).args(["status", "--json"]).output()?;
+        ensure!(output.status.success(), "`upf-agent status` failed: {}", String::from_utf8_lossy(&output.stderr));
+        serde_json::from_slice(&output.stdout).context("cannot read the agent's status")
+    }
+}
+
+/// The packet counters of `upf-agent status`.
+#[derive(Clone, Debug, Deserialize)]
+#[non_exhaustive]
+pub struct Counters {
+    /// By direction.
+    traffic: BTreeMap<String, Forwarded>,
+    /// By reason.
+    pub drops: BTreeMap<String, u64>,
+    /// Packets that took the general path. An older agent may not tell.
+    pub general_packets: Option<u64>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+struct Forwarded {
+    packets: u64,
+}
+
+impl Counters {
+    /// Packets that were forwarded, in both directions.
+    pub fn forwarded(&self) -> u64 {
+        self.traffic.values().map(|direction| direction.packets).sum()
+    }
+
+    /// Packets that were dropped for `reason`.
+    pub fn dropped(&self, reason: &str) -> u64 {
+        self.drops.get(reason).copied().unwrap_or(0)
+    }
+}
+
 /// A running agent, and an association with it.
 pub struct Agent {
     /// The SMF's end.
     pub client: Client,
     process: Process,
-    capacity: u32,
+    launch: Launch,
     started: Timestamp,
 }
 
 impl Agent {
-    /// Starts one with room for `sessions`, on the last CPU alone.
+    /// Starts this checkout's with room for `sessions`, on the last CPU alone.
     pub fn start(network: &Network, sessions: u32) -> Result<Self> {
-        let capacity = sessions.max(1024);
+        Self::launch(network, Launch::new(&lab::binary("upf-agent")?, sessions))
+    }
+
+    /// Starts any, on the last CPU alone.
+    pub fn launch(network: &Network, launch: Launch) -> Result<Self> {
         let client = Client::new(network.smf.udp((SMF, pfcp::PORT))?, SocketAddr::from((N4, pfcp::PORT)))?;
-        let process = cpu::on(cpu::ends()?.1, || Self::spawn(network, capacity))?;
-        let mut agent = Self { client, process, capacity, started: Timestamp(0) };
+        let process = cpu::on(cpu::ends()?.1, || launch.spawn(network))?;
+        let mut agent = Self { client, process, launch, started: Timestamp(0) };
         agent.started = agent.wait_until_ready()?;
         agent.client.associate()?;
         Ok(agent)
-    }
-
-    fn spawn(network: &Network, capacity: u32) -> Result<Process> {
-        let mut command = network.upf.command(lab::binary("upf-agent")?);
-        command.args([
-            "run",
-            "--n3",
-            "n3",
-            "--n6",
-            "n6",
-            "--n4",
-            &N4.to_string(),
-            "--max-sessions",
-            &capacity.to_string(),
-        ]);
-        command.arg("--state-dir").arg(network.state_dir()).arg("--pin-dir").arg(network.lab.bpffs()?);
-        network.lab.spawn("upf-agent", &mut command)
     }
 
     fn wait_until_ready(&mut self) -> Result<Timestamp> {
@@ -184,7 +261,7 @@ impl Agent {
     pub fn restart(&mut self, network: &Network, plan: &Plan) -> Result<Duration> {
         self.process.kill()?;
         let start = Instant::now();
-        self.process = Self::spawn(network, self.capacity)?;
+        self.process = self.launch.spawn(network)?;
         ensure!(self.wait_until_ready()? == self.started, "upf-agent started clean. Its log:\n{}", self.process.log());
         self.request(|client| client.modify(plan, 1, FLAT_OUT))?;
         Ok(start.elapsed())

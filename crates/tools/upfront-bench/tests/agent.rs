@@ -10,7 +10,7 @@ use n4_load::{Direction, FrameSize, Plan, export};
 use upfront_bench::cost::{self, Effort};
 use upfront_bench::testbed::{Agent, FAR_END, Network};
 use upfront_bench::verify::Job;
-use upfront_bench::wire;
+use upfront_bench::{cpu, wire};
 
 /// Has trafgen send each direction's exported file, and expects every session's frame at the far end, intact.
 fn crosses_the_upf(file: fn(Direction) -> String) -> Result<()> {
@@ -83,5 +83,29 @@ fn a_quick_run_prints_tables_and_writes_json_and_a_plot() -> Result<()> {
     assert!(results["n4"][0]["echo"]["p50_us"].as_f64() > Some(0.0));
     assert!(results["n4"][0]["memory"]["kernel_bytes"].as_u64() > Some(500 * 64));
     assert!(read("results.svg")?.contains("1 session, 16 SDF rules, 64 bytes"));
+    Ok(())
+}
+
+fn run_benchmark(arguments: &[&str]) -> Result<(serde_json::Value, String)> {
+    let lab = lab::Lab::new("bench-out")?;
+    let mut command = Command::new(env!("CARGO_BIN_EXE_upfront-bench"));
+    command.args(arguments).args(["--quick", "--json", "--agent"]).arg(lab::binary("upf-agent")?);
+    let output = command.arg("--out").arg(lab.dir()).output()?;
+    anyhow::ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Ok((serde_json::from_slice(&output.stdout)?, std::fs::read_to_string(lab.dir().join("results.svg"))?))
+}
+
+#[test]
+fn a_site_from_the_command_line_is_measured_on_one_cpu_and_on_two_and_plotted() -> Result<()> {
+    let parts: &[&str] = if cpu::two_cores()?.is_some() { &["sites", "scaling"] } else { &["sites"] };
+    let (results, plot) = run_benchmark(&[parts, &["--site", "plain+gnbs=7", "--sessions", "40"]].concat())?;
+
+    let site = &results["sites"][0];
+    assert_eq!(site["site"], "plain+gnbs=7");
+    assert_eq!(site["forwarded_percent"], 100.0);
+    assert!(plot.contains("plain+gnbs=7, 40 sessions"));
+    for index in 0..2 * (parts.len() - 1) {
+        assert!(results["scaling"][index]["two_cpus_per_second"].as_f64() > Some(0.0), "{results}");
+    }
     Ok(())
 }

@@ -7,8 +7,10 @@ use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use capture_file::{Link, Pcap};
 
 use crate::{Direction, Traffic};
 
@@ -38,13 +40,9 @@ pub fn file(path: &Path, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<
 }
 
 fn pcap(traffic: &Traffic, direction: Direction, out: &mut impl Write) -> io::Result<()> {
-    // Version 2.4, with time stamps in microseconds and Ethernet frames.
-    out.write_all(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).concat())?;
+    let mut file = Pcap::new(out, Link::Ethernet)?;
     for (n, (session, size)) in (0..).zip(traffic.packets()) {
-        let frame = traffic.frame(direction, session, size);
-        let length = frame.len() as u32;
-        out.write_all(&[n / 1_000_000, n % 1_000_000, length, length].map(u32::to_le_bytes).concat())?;
-        out.write_all(&frame)?;
+        file.write(Duration::from_micros(n), &traffic.frame(direction, session, size))?;
     }
     Ok(())
 }

@@ -67,8 +67,7 @@ def register():
 pub fn profile(traffic: &Traffic, out: &mut impl Write) -> io::Result<()> {
     let frames = |direction, session| {
         let frame = |(size, weight)| {
-            let hex: String =
-                traffic.headers(direction, session, size).iter().map(|octet| format!("{octet:02x}")).collect();
+            let hex = hex::encode(traffic.headers(direction, session, size));
             format!("(\"{hex}\", {}, {weight})", Traffic::length(direction, size))
         };
         format!("[{}]", traffic.size.weights().into_iter().map(frame).collect::<Vec<_>>().join(", "))

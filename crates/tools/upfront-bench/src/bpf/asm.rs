@@ -2,16 +2,7 @@
 //!
 //! They are assembled here, not compiled, because each is made to measure with its sizes and addresses as constants.
 
-use super::Map;
-
-#[repr(C)]
-#[derive(Clone, Copy)]
-pub struct Instruction {
-    opcode: u8,
-    registers: u8,
-    offset: i16,
-    immediate: i32,
-}
+use super::sys::{Instruction, Map};
 
 #[derive(Clone, Copy)]
 pub enum Register {
@@ -96,6 +87,19 @@ impl Asm {
         self.with(0x17, to, value.into())
     }
 
+    pub fn or(&mut self, to: Register, value: impl Into<Operand>) -> &mut Self {
+        self.with(0x47, to, value.into())
+    }
+
+    pub fn xor(&mut self, to: Register, value: impl Into<Operand>) -> &mut Self {
+        self.with(0xa7, to, value.into())
+    }
+
+    /// Adds one to 64 bits of memory, through R1.
+    pub fn increment(&mut self, at: (Register, i16)) -> &mut Self {
+        self.load(Size::U64, Register::R1, at).add(Register::R1, 1).store(Size::U64, at, Register::R1)
+    }
+
     pub fn load(&mut self, size: Size, to: Register, (base, offset): (Register, i16)) -> &mut Self {
         self.put(0x61 | size as u8, to, base, offset, 0)
     }
@@ -150,7 +154,7 @@ impl Asm {
         self.put(0x95, Register::R0, Register::R0, 0, 0)
     }
 
-    pub fn finish(&self) -> &[Instruction] {
+    pub(super) fn finish(&self) -> &[Instruction] {
         assert!(self.jumps.is_empty(), "a jump has no label");
         &self.code
     }

@@ -2,6 +2,7 @@
 
 mod asm;
 pub mod programs;
+pub mod replay;
 mod sys;
 
 pub use sys::{Flavour, Map, Program, Run};

@@ -8,10 +8,10 @@ use n4_load::Mac;
 use super::asm::Register::*;
 use super::asm::Size::*;
 use super::asm::Test::*;
-use super::asm::{Asm, Helper};
-use super::{Flavour, Map, Program};
+use super::asm::{Asm, Helper, Register};
+use super::sys::{Flavour, Map, Program};
 
-const ABORTED: i32 = 0;
+pub(super) const ABORTED: i32 = 0;
 const DROP: i32 = 1;
 const PASS: i32 = 2;
 
@@ -39,14 +39,14 @@ fn in_memory(value: u16) -> i32 {
 }
 
 impl Asm {
-    fn start() -> Self {
+    pub(super) fn start() -> Self {
         let mut asm = Self::default();
         asm.set(R6, R1);
         asm
     }
 
     /// Points R8 at the frame and R3 at its end, and goes to `out` if it is shorter than `length`.
-    fn frame(&mut self, length: i32) -> &mut Self {
+    pub(super) fn frame(&mut self, length: i32) -> &mut Self {
         self.load(U32, R8, (R6, DATA)).load(U32, R3, (R6, DATA_END));
         self.set(R1, R8).add(R1, length).jump_if(R1, Above, R3, "out")
     }
@@ -60,6 +60,30 @@ impl Asm {
         self.set(R1, libc::AF_INET).store(U8, (Stack, FIB), R1).store(U32, (Stack, FIB_DESTINATION), R2);
         self.copy(U32, (Stack, FIB_IFINDEX), (R6, INGRESS_IFINDEX));
         self.set(R1, R6).set(R2, Stack).add(R2, i32::from(FIB)).set(R3, 64).set(R4, 0).call(Helper::FibLookup)
+    }
+
+    /// Points R0 at the element of the array `records` that `cursor` names, and moves that on, round and round.
+    pub(super) fn next_record(&mut self, records: &Map, count: usize, cursor: (Register, i16)) -> &mut Self {
+        self.copy(U32, (Stack, -4), cursor);
+        self.add(R1, 1).jump_if(R1, Below, count as i32, "advanced").set(R1, 0);
+        self.label("advanced").store(U32, cursor, R1);
+        self.map(R1, records).set(R2, Stack).add(R2, -4).call(Helper::MapLookup).jump_if(R0, Equal, 0, "out")
+    }
+
+    /// Moves the start of the frame, whose length is in R9, so that it has the one at `length`. Then copies its headers
+    /// from R7.
+    pub(super) fn write_frame(&mut self, length: (Register, i16), header_length: usize) -> &mut Self {
+        self.load(U16, R1, length).set(R2, R9).subtract(R2, R1).set(R1, R6).call(Helper::AdjustHead);
+        self.jump_if(R0, Differs, 0, "out").frame(header_length as i32);
+        for at in (0..header_length as i16).step_by(8) {
+            self.copy(U64, (R8, at), (R7, at));
+        }
+        self
+    }
+
+    /// Goes on in the program that `target` holds.
+    pub(super) fn tail_call(&mut self, target: &Map) -> &mut Self {
+        self.set(R1, R6).map(R2, target).set(R3, 0).call(Helper::TailCall)
     }
 
     fn load_ending(&mut self, verdict: i32, flavour: Flavour) -> Result<Program> {
@@ -156,19 +180,11 @@ pub fn driver(script: &Script, flavour: Flavour) -> Result<Program> {
     asm.map_value(R7, script.state).frame(14).set(R9, R3).subtract(R9, R8);
     asm.load(U32, R1, (R8, 2)).jump_if(R1, Differs32, i32::from_ne_bytes(next_hop), "checked");
     asm.load(U32, R1, (R7, STATE_LENGTH_AFTER)).jump_if(R1, Differs, R9, "checked");
-    asm.load(U64, R1, (R7, STATE_FORWARDED)).add(R1, 1).store(U64, (R7, STATE_FORWARDED), R1);
+    asm.increment((R7, STATE_FORWARDED));
 
-    asm.label("checked").copy(U32, (Stack, -4), (R7, STATE_NEXT));
-    asm.add(R1, 1).jump_if(R1, Below, script.count as i32, "advanced").set(R1, 0);
-    asm.label("advanced").store(U32, (R7, STATE_NEXT), R1);
-    asm.map(R1, script.packets).set(R2, Stack).add(R2, -4).call(Helper::MapLookup).jump_if(R0, Equal, 0, "out");
-    asm.load(U16, R1, (R0, PACKET_LENGTH_AFTER)).store(U32, (R7, STATE_LENGTH_AFTER), R1).set(R7, R0);
+    asm.label("checked").next_record(script.packets, script.count, (R7, STATE_NEXT));
+    asm.load(U16, R1, (R0, PACKET_LENGTH_AFTER)).store(U32, (R7, STATE_LENGTH_AFTER), R1);
 
-    asm.load(U16, R1, (R7, PACKET_LENGTH)).set(R2, R9).subtract(R2, R1).set(R1, R6).call(Helper::AdjustHead);
-    asm.jump_if(R0, Differs, 0, "out").frame(header_length as i32);
-    for at in (0..header_length as i16).step_by(8) {
-        asm.copy(U64, (R8, at), (R7, at));
-    }
-    asm.set(R1, R6).map(R2, script.target).set(R3, 0).call(Helper::TailCall);
+    asm.set(R7, R0).write_frame((R7, PACKET_LENGTH), header_length).tail_call(script.target);
     asm.load_ending(ABORTED, flavour)
 }

@@ -5,7 +5,15 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use super::asm::Instruction;
+/// One BPF instruction (RFC 9669).
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub(super) struct Instruction {
+    pub opcode: u8,
+    pub registers: u8,
+    pub offset: i16,
+    pub immediate: i32,
+}
 
 const MAP_CREATE: u32 = 0;
 const MAP_LOOKUP_ELEM: u32 = 1;
@@ -24,6 +32,10 @@ const PROG_TYPE_XDP: u32 = 6;
 const ATTACH_XDP: u32 = 37;
 const XDP_HAS_FRAGS: u32 = 1 << 5;
 const XDP_DRIVER_MODE: u32 = 1 << 2;
+
+const XDP_DROP: u32 = 1;
+const XDP_TX: u32 = 3;
+const XDP_REDIRECT: u32 = 4;
 
 /// # Safety
 /// `attributes` must be the command's, and every address in it valid for what the command does there.
@@ -59,11 +71,32 @@ impl Map {
 
     /// An array that holds `values`.
     pub fn array<const N: usize>(values: &[[u8; N]]) -> Result<Self> {
+        Self::array_of(N, values.as_flattened())
+    }
+
+    /// An array whose values, of `value_size` bytes each, stand one after the other in `values`.
+    pub(super) fn array_of(value_size: usize, values: &[u8]) -> Result<Self> {
         #[repr(C)]
-        struct Batch([u64; 2], *const u32, *const u8, u32, u32, [u64; 2]);
-        let map = Self::create(MAP_TYPE_ARRAY, N, values.len())?;
-        let keys: Vec<u32> = (0..values.len() as u32).collect();
-        let mut batch = Batch([0; 2], keys.as_ptr(), values.as_ptr().cast(), keys.len() as u32, raw(&map.fd), [0; 2]);
+        struct Batch {
+            cursors: [u64; 2],
+            keys: *const u32,
+            values: *const u8,
+            count: u32,
+            map: u32,
+            flags: [u64; 2],
+        }
+        let count = values.len() / value_size;
+        let map = Self::create(MAP_TYPE_ARRAY, value_size, count)?;
+
+        let keys: Vec<u32> = (0..count as u32).collect();
+        let mut batch = Batch {
+            cursors: [0; 2],
+            keys: keys.as_ptr(),
+            values: values.as_ptr(),
+            count: count as u32,
+            map: raw(&map.fd),
+            flags: [0; 2],
+        };
         // SAFETY: there are as many keys and values as the count says, of the map's sizes.
         unsafe { bpf(MAP_UPDATE_BATCH, &mut batch) }.context("cannot fill a BPF map")?;
         Ok(map)
@@ -83,9 +116,13 @@ impl Map {
 
     /// The first eight bytes of the first value, where the programs keep their count.
     pub fn count(&self) -> Result<u64> {
+        Ok(u64::from_ne_bytes(*self.first_value()?.first_chunk().context("the map holds no count")?))
+    }
+
+    pub(super) fn first_value(&self) -> Result<Vec<u8>> {
         let mut value = vec![0; self.value_size];
         self.first(MAP_LOOKUP_ELEM, &mut value).context("cannot read a BPF map")?;
-        Ok(u64::from_ne_bytes(*value.first_chunk().context("the map holds no count")?))
+        Ok(value)
     }
 
     fn first(&self, command: u32, value: &mut [u8]) -> Result<()> {
@@ -101,7 +138,7 @@ impl Map {
         // SAFETY: the attributes hold no address.
         let fd = unsafe { open(MAP_GET_FD_BY_ID, &mut [id]) }.with_context(|| format!("cannot open BPF map {id}"))?;
         let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", raw(&fd)))?;
-        crate::control::field(&info, "memlock:").context("the kernel does not tell a map's size")
+        crate::procfs::field(&info, "memlock:").context("the kernel does not tell a map's size")
     }
 
     pub(super) fn descriptor(&self) -> i32 {
@@ -126,6 +163,13 @@ impl Flavour {
         Self { flags: XDP_HAS_FRAGS, attach_type: 0 },
         Self { flags: 0, attach_type: 0 },
     ];
+
+    /// Tries `load`, which loads the caller of some program, with each flavour in turn.
+    pub(crate) fn first_accepted<T>(load: impl Fn(Self) -> Result<T>) -> Result<T> {
+        let [first, others @ ..] = Self::ALL;
+        let loaded = others.into_iter().fold(load(first), |so_far, next| so_far.or_else(|_| load(next)));
+        loaded.context("no driver may tail-call this program")
+    }
 }
 
 /// The outcome of [`Program::run`].
@@ -136,6 +180,18 @@ pub struct Run {
     pub nanoseconds: u32,
     /// The frame afterwards.
     pub frame: Vec<u8>,
+}
+
+impl Run {
+    /// Whether the verdict sends the frame out.
+    pub fn is_sent(&self) -> bool {
+        [XDP_TX, XDP_REDIRECT].contains(&self.verdict)
+    }
+
+    /// Whether the verdict drops it.
+    pub fn is_dropped(&self) -> bool {
+        self.verdict == XDP_DROP
+    }
 }
 
 /// A loaded XDP program.

@@ -1,86 +1,46 @@
 //! The results of a run, as tables, JSON and a plot.
 
 mod plot;
+mod results;
 mod tables;
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use serde::Serialize;
 
-use crate::control::Control;
-use crate::cost::Case;
-use crate::wire::Delivery;
+pub use results::{Findings, Machine, Results};
 
-/// Where and under what load the figures were taken.
-#[derive(Clone, Debug, Serialize)]
-pub struct Machine {
-    /// The processor's name.
-    pub cpu: String,
-    /// How many CPUs the run could use.
-    pub cpus: usize,
-    /// The kernel's release.
-    pub kernel: String,
-    /// The one-minute load average at the start.
-    pub load: String,
-}
-
-/// Everything that a run measured.
-#[derive(Clone, Debug, Serialize)]
-pub struct Results {
-    /// The version of this layout.
-    pub format: u32,
-    /// The machine.
-    pub machine: Machine,
-    /// Time per packet.
-    pub program: Vec<Case>,
-    /// Packets across veth.
-    pub wire: Vec<Delivery>,
-    /// The agent.
-    pub n4: Vec<Control>,
-}
-
-impl Results {
-    /// No results yet, on this machine.
-    #[expect(clippy::new_without_default, reason = "it reads the machine")]
-    pub fn new() -> Self {
-        let read = |path| fs::read_to_string(path).unwrap_or_default();
-        let first_word = |path| read(path).split_whitespace().next().unwrap_or("unknown").to_owned();
-        let cpus = read("/proc/cpuinfo");
-        let name = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
-        let machine = Machine {
-            cpu: name.map_or(std::env::consts::ARCH, |(_, name)| name.trim()).to_owned(),
-            cpus: std::thread::available_parallelism().map_or(1, usize::from),
-            kernel: first_word("/proc/sys/kernel/osrelease"),
-            load: first_word("/proc/loadavg"),
-        };
-        Self { format: 1, machine, program: Vec::new(), wire: Vec::new(), n4: Vec::new() }
-    }
-
-    /// The case with 64-byte frames and these counts, if it was measured.
-    pub fn case(&self, sessions: usize, sdf_rules: u16) -> Option<&Case> {
-        self.program.iter().find(|c| c.sessions == sessions && c.sdf_rules == sdf_rules && c.frame_size == "64")
-    }
-
+impl Findings {
     /// The tables, in Markdown.
     pub fn tables(&self) -> String {
         tables::all(self)
     }
 
+    /// The same as JSON.
+    pub fn json(&self) -> Result<String> {
+        Ok(serde_json::to_string_pretty(self)? + "\n")
+    }
+
     /// Writes `results.md`, `results.json` and `results.svg` into `dir`.
     pub fn write(&self, dir: &Path) -> Result<()> {
         fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
-        let json = serde_json::to_string_pretty(self)? + "\n";
-        for (name, text) in [("results.md", self.tables()), ("results.json", json), ("results.svg", plot::svg(self))] {
+        let files = [("results.md", self.tables()), ("results.json", self.json()?), ("results.svg", plot::svg(self))];
+        for (name, text) in files {
             fs::write(dir.join(name), text).with_context(|| format!("cannot write {name} in {}", dir.display()))?;
         }
         Ok(())
     }
 }
 
-/// A count with thousands separators.
-fn grouped(number: f64) -> String {
-    let digits: Vec<char> = format!("{number:.0}").chars().collect();
-    digits.rchunks(3).rev().map(String::from_iter).collect::<Vec<_>>().join(",")
+impl Results {
+    /// The tables, in Markdown.
+    pub fn tables(&self) -> String {
+        Findings::from(self.clone()).tables()
+    }
+
+    /// Writes `results.md`, `results.json` and `results.svg` into `dir`.
+    pub fn write(&self, dir: &Path) -> Result<()> {
+        Findings::from(self.clone()).write(dir)
+    }
 }

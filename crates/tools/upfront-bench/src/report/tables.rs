@@ -1,13 +1,20 @@
 //! Markdown tables that also line up on a terminal.
 
-use super::{Machine, Results, grouped};
+use super::results::{Findings, Machine, Results};
 use crate::control::{BASE_MODIFICATION_RATE, Control};
 use crate::cost::{Case, Cost};
 
-pub fn all(results: &Results) -> String {
+pub fn all(findings: &Findings) -> String {
+    let results = &findings.results;
     let Machine { cpu, cpus, kernel, load } = &results.machine;
     let heading = format!("{cpu}, {cpus} CPUs, Linux {kernel}, load average {load} at the start\n");
-    [heading, program(results), wire(results), agent(results), summary(results)].concat()
+    [heading, sites(findings), scaling(findings), program(results), wire(results), agent(results)].concat()
+}
+
+/// A count with thousands separators.
+pub fn grouped(number: f64) -> String {
+    let digits: Vec<char> = format!("{number:.0}").chars().collect();
+    digits.rchunks(3).rev().map(String::from_iter).collect::<Vec<_>>().join(",")
 }
 
 fn table(title: &str, header: &[&str], rows: Vec<Vec<String>>) -> String {
@@ -29,6 +36,39 @@ fn table(title: &str, header: &[&str], rows: Vec<Vec<String>>) -> String {
     };
     let rule = (0..header.len()).map(|n| "-".repeat(widths[n] - 1) + if numeric(n) { ":" } else { "-" }).collect();
     format!("\n{title}\n\n{}", [&header, &rule].into_iter().chain(&rows).map(line).collect::<String>())
+}
+
+fn sites(findings: &Findings) -> String {
+    let rows = findings.sites.iter().map(|cost| {
+        vec![
+            cost.site.clone(),
+            grouped(cost.sessions.into()),
+            format!("{:.0}", cost.uplink_ns),
+            format!("{:.0}", cost.downlink_ns),
+            format!("{:.0}", cost.route_lookup_ns),
+            format!("{:.2}", cost.route_lookups),
+            format!("{:.0}%", cost.forwarded_percent),
+            cost.tuned_percent.map_or("-".into(), |percent| format!("{percent:.1}%")),
+        ]
+    });
+    let header = ["Site", "Sessions", "Uplink", "Downlink", "Route lookup", "In lookups", "Forwarded", "Tuned path"];
+    table("Program time by site, ns per packet above the empty program", &header, rows.collect())
+}
+
+fn scaling(findings: &Findings) -> String {
+    let rows = findings.scaling.iter().map(|run| {
+        vec![
+            run.site.clone(),
+            grouped(run.sessions.into()),
+            run.direction.to_string(),
+            grouped(run.one_cpu_per_second),
+            grouped(run.two_cpus_per_second),
+            format!("{:.2}", run.ratio),
+            format!("{:.2}", run.route_lookup_ratio),
+        ]
+    });
+    let header = ["Site", "Sessions", "Direction", "One CPU", "Two CPUs", "Ratio", "Ratio of route lookups"];
+    table("Packets a second in a tight loop, with a slice limit set", &header, rows.collect())
 }
 
 fn program(results: &Results) -> String {
@@ -87,44 +127,4 @@ fn agent(results: &Results) -> String {
             &["Sessions", "Kernel", "Agent", "Journal on disk", "CPU to establish", "Idle CPU", "Resume"],
             state.collect(),
         )
-}
-
-/// The project's targets, each judged by the slower direction, or at the largest session count measured.
-fn summary(results: &Results) -> String {
-    let slower = |case: &Case, method: fn(&Cost) -> f64| method(&case.uplink).max(method(&case.downlink));
-    let lookups = |sessions| results.case(sessions, 0).map(|case| slower(case, |c| c.single_ns) / case.route_lookup_ns);
-    let looped = |sessions| results.case(sessions, 0).map(|case| slower(case, |cost| cost.loop_ns));
-    // A shared machine changes speed between cases. The router changes with it, and like the rules it is bound by CPU.
-    let in_routers = |rules| results.case(1, rules).map(|case| slower(case, |cost| cost.loop_ns) / case.router.loop_ns);
-    let ratio = |a: Option<f64>, b: Option<f64>| Some(a? / b?);
-    let at = |sessions| results.n4.iter().find(|control| control.sessions == sessions);
-    let largest = results.n4.iter().max_by_key(|control| control.sessions);
-    let memory =
-        largest.map(|c| (c.memory.kernel_bytes + c.memory.agent_bytes) as f64 / f64::from(c.sessions) / 1024.0);
-    let p99 = largest.and_then(|control| control.modification.first()).map(|report| report.latency.p99_us / 1e3);
-    let at_most = [
-        ("Route lookups per packet, 1 session, single runs", lookups(1), 0.53),
-        ("Route lookups per packet, 100,000 sessions, single runs", lookups(100_000), 2.35),
-        ("Cost of 1,000,000 sessions over 100,000, tight loop", ratio(looped(1_000_000), looped(100_000)), 1.5),
-        ("The same in single runs, each over its route lookup", ratio(lookups(1_000_000), lookups(100_000)), 1.5),
-        ("Cost of the last of 16 SDF rules over none, each over its router", ratio(in_routers(16), in_routers(0)), 2.0),
-        ("KiB per session, kernel and agent", memory, 3.0),
-        ("Modification p99 at 10,000 per second, ms", p99, 1.0),
-        ("Per cent of a core, idle with 1,000,000 sessions", at(1_000_000).map(|c| c.idle_cpu_percent), 3.0),
-        ("Seconds to resume 100,000 sessions", at(100_000).map(|c| c.resume_seconds), 2.0),
-    ];
-    let row = |name: &str, value, target, met| {
-        vec![name.to_owned(), value, target, if met { "yes" } else { "NO" }.to_owned()]
-    };
-    let mut rows: Vec<_> = at_most
-        .into_iter()
-        .filter_map(|(name, value, most)| {
-            value.map(|v| row(name, format!("{v:.2}"), format!("at most {most}"), v <= most))
-        })
-        .collect();
-    let rate = largest.map(|control| control.establishment.per_second);
-    rows.extend(
-        rate.map(|rate| row("Establishments per second", grouped(rate), "at least 20,000".into(), rate >= 20_000.0)),
-    );
-    table("Against the project's targets", &["Measure", "Measured", "Target", "Met"], rows)
 }
