@@ -8,13 +8,21 @@ mod logging;
 
 mod agent;
 mod api;
-mod catalog;
 pub mod cli;
 mod clock;
 mod compile;
 pub mod config;
 mod datapath;
-pub mod journal;
+mod gtpu;
+mod host;
+mod install;
 mod metrics;
-mod net;
+mod n4;
 mod session;
+mod store;
+
+pub mod journal {
+    //! Reads the journal, in which an agent leaves what its successor needs to know.
+
+    pub use crate::store::{Damage, VERSION, read_all};
+}

@@ -5,14 +5,11 @@ use std::time::Duration;
 
 use pfcp::{Cause, MessageType};
 use prometheus::core::Collector;
-use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder,
-};
-use upf_tables::cpu::Traffic;
+use prometheus::proto::MetricFamily;
+use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry};
 
-use crate::api::model::Status;
-
-/// What the agent counts itself. The rest is read from the tables for each scrape.
+/// What the agent counts itself. The rest is read from the tables for each scrape. Clones count together.
+#[derive(Clone)]
 pub struct Metrics {
     registry: Registry,
     requests: IntCounterVec,
@@ -25,7 +22,7 @@ pub struct Metrics {
     duration_series: HashMap<MessageType, Histogram>,
 }
 
-fn register<C: Collector + Clone + 'static>(
+pub fn register<C: Collector + Clone + 'static>(
     registry: &Registry,
     collector: prometheus::Result<C>,
 ) -> prometheus::Result<C> {
@@ -33,7 +30,7 @@ fn register<C: Collector + Clone + 'static>(
     registry.register(Box::new(collector.clone())).map(|()| collector)
 }
 
-fn counters(registry: &Registry, name: &str, help: &str, labels: &[&str]) -> prometheus::Result<IntCounterVec> {
+pub fn counters(registry: &Registry, name: &str, help: &str, labels: &[&str]) -> prometheus::Result<IntCounterVec> {
     register(registry, IntCounterVec::new(Opts::new(name, help), labels))
 }
 
@@ -116,59 +113,7 @@ impl Metrics {
         self.exceptions.with_label_values(&[kind]).inc();
     }
 
-    /// Everything, in the text format. `peers` are those that are up and those that have failed.
-    pub fn render(
-        &self,
-        status: &Status,
-        traffic: &[([String; 4], Traffic)],
-        peers: [usize; 2],
-        instructions: u32,
-    ) -> String {
-        let scraped =
-            scrape(status, traffic, peers, instructions).map(|registry| registry.gather()).unwrap_or_default();
-        TextEncoder::new().encode_to_string(&[scraped, self.registry.gather()].concat()).unwrap_or_default()
+    pub fn gather(&self) -> Vec<MetricFamily> {
+        self.registry.gather()
     }
-}
-
-fn scrape(
-    status: &Status,
-    traffic: &[([String; 4], Traffic)],
-    peers: [usize; 2],
-    instructions: u32,
-) -> prometheus::Result<Registry> {
-    let registry = Registry::new();
-    let labels = ["direction", "interface", "network_instance", "slice"];
-    let packets = counters(&registry, "upf_packets_total", "Forwarded packets", &labels)?;
-    let bytes = counters(&registry, "upf_bytes_total", "Forwarded inner bytes", &labels)?;
-    for (labels, traffic) in traffic {
-        packets.with_label_values(labels).inc_by(traffic.packets);
-        bytes.with_label_values(labels).inc_by(traffic.bytes);
-    }
-    let drops = counters(&registry, "upf_drops_total", "Dropped packets", &["reason"])?;
-    status.drops.iter().for_each(|(reason, &count)| drops.with_label_values(&[reason]).inc_by(count));
-
-    let gauges = |name, help, labels: &[&str]| register(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
-    for (name, help, value) in [
-        ("upf_sessions", "PFCP sessions", status.sessions.into()),
-        ("upf_sessions_max", "The most PFCP sessions", status.max_sessions.into()),
-        ("upf_associations", "Associated SMFs", status.associations.len() as u64),
-        ("upf_buffered_packets", "Packets in the buffer pools", status.buffered_packets),
-        ("upf_journal_bytes", "The journal's size", status.journal_bytes),
-        ("upf_heap_bytes_used", "Bytes of rules and counters outside the sessions' slots", status.heap_bytes_used),
-        (
-            "upf_xdp_verified_instructions",
-            "Instructions that the verifier checked, of its million",
-            instructions.into(),
-        ),
-    ] {
-        gauges(name, help, &[])?.with_label_values::<&str>(&[]).set(value as i64);
-    }
-    let paths = gauges("upf_gtpu_peers", "Supervised GTP-U peers", &["state"])?;
-    ["up", "failed"]
-        .into_iter()
-        .zip(peers)
-        .for_each(|(state, count)| paths.with_label_values(&[state]).set(count as i64));
-    let attached = gauges("upf_xdp_attached", "Interfaces that run the XDP program", &["interface", "mode"])?;
-    status.interfaces.iter().for_each(|it| attached.with_label_values(&[&it.name, &it.xdp_mode]).set(1));
-    Ok(registry)
 }

@@ -1,176 +1,139 @@
-//! Answers the operator's API from the agent's state.
+//! What the API may see of the agent and do to it, and how its calls reach the loop.
 
-use std::net::IpAddr;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, SyncSender};
 
-use hyper::StatusCode;
-use upf_tables::cpu::{N3, N6};
-use upf_tables::heap::{Head, SLOT_UNITS};
-use upf_tables::reason::Reason;
+use super::Agent;
+use crate::clock::Millis;
+use crate::gtpu::{Paths, next_record};
+use crate::host::{Outgoing, Waker};
+use crate::install::Installer;
+use crate::metrics::Metrics;
+use crate::n4::procedures::association;
+use crate::n4::{Associations, Node};
+use crate::session::Refusal;
 
-use super::sessions::slot_of;
-use super::{Agent, describe};
-use crate::api::model::{self, Described, Detail, Page, Status, Summary};
-use crate::api::{Query, Reply};
-use crate::datapath::field;
-use crate::logging::printable;
-use crate::session::{Counted, Rules, Session};
+/// The most calls that wait for the loop.
+const MAX_CALLS: usize = 128;
+
+type Call = Box<dyn FnOnce(&mut Agent) + Send>;
+
+/// Lets another thread run something in the loop.
+#[derive(Clone)]
+pub struct Remote {
+    sender: SyncSender<Call>,
+    waker: Arc<Waker>,
+}
+
+impl Remote {
+    /// Returns whether there was room for the call.
+    pub fn call(&self, call: impl FnOnce(&mut Agent) + Send + 'static) -> bool {
+        let is_queued = self.sender.try_send(Box::new(call)).is_ok();
+        self.waker.wake();
+        is_queued
+    }
+}
+
+pub struct Calls {
+    remote: Remote,
+    receiver: Receiver<Call>,
+}
+
+impl Calls {
+    pub fn new(waker: Arc<Waker>) -> Self {
+        let (sender, receiver) = mpsc::sync_channel(MAX_CALLS);
+        Self { remote: Remote { sender, waker }, receiver }
+    }
+}
 
 impl Agent {
-    pub(super) fn answer_calls(&mut self) {
-        // The channel is short, and a caller that finds it full is turned away.
-        while let Ok(call) = self.calls.try_recv() {
-            let _ = call.reply.send(self.answer(call.query).unwrap_or_else(|(status, why)| Reply::error(status, &why)));
+    pub fn remote(&self) -> Remote {
+        self.calls.remote.clone()
+    }
+
+    pub(super) fn serve_calls(&mut self) {
+        while let Ok(call) = self.calls.receiver.try_recv() {
+            call(self);
         }
     }
 
-    fn answer(&mut self, query: Query) -> Result<Reply, (StatusCode, String)> {
-        Ok(match query {
-            Query::Health => Reply::text("ok\n".into()),
-            Query::Readiness => {
-                let ready = self.refuse_while_draining().and(self.require_journal());
-                ready
-                    .map(|()| Reply::text("ready\n".into()))
-                    .map_err(|it| (StatusCode::SERVICE_UNAVAILABLE, it.reason))?
-            }
-            Query::Metrics => Reply::text(self.render_metrics()),
-            Query::Status => Reply::json(&self.status()),
-            Query::Sessions { after, limit } => {
-                let mut sessions = self.sessions.iter_from(after.map_or(0, |slot| slot.saturating_add(1)));
-                let page: Vec<_> = sessions.by_ref().take(limit).collect();
-                let next = sessions.next().and(page.last()).map(|last| last.slot.to_string());
-                Reply::json(&Page {
-                    sessions: page.into_iter().map(|it| self.summary(it, &it.rules())).collect(),
-                    next,
-                })
-            }
-            Query::Session(name) => Reply::json(&self.detail(self.find(&name)?)),
-            Query::Trace(name) => {
-                let seid = self.find(&name)?.seid;
-                Reply::json(&self.trace(seid).ok_or((StatusCode::CONFLICT, "another session is being traced".into()))?)
-            }
-            Query::EndTrace => {
-                self.end_trace();
-                Reply::json(&serde_json::json!({}))
-            }
-            Query::Drain { seconds } => {
-                self.drain(seconds);
-                Reply::json(&self.status())
-            }
-        })
+    pub fn now(&self) -> Millis {
+        self.now
     }
 
-    /// The session with this SEID or UE address. Where instances share the address, the first one's.
-    fn find(&self, name: &str) -> Result<&Session, (StatusCode, String)> {
-        let seid = name.strip_prefix("0x").map_or_else(|| name.parse(), |digits| u64::from_str_radix(digits, 16));
-        let found = match (name.parse::<IpAddr>(), seid) {
-            (Ok(address), _) => {
-                let reached =
-                    (N6..self.catalog.instances.len() as u8).find_map(|it| self.datapath.index.receiver(it, address));
-                reached.and_then(|slot| self.sessions.get(slot))
-            }
-            (_, Ok(seid)) => self.sessions.get(slot_of(seid)).filter(|session| session.seid == seid),
-            _ => return Err((StatusCode::BAD_REQUEST, format!("{name:?} is neither a SEID nor an IP address"))),
-        };
-        found.ok_or_else(|| (StatusCode::NOT_FOUND, format!("no session has {name}")))
+    pub fn node(&self) -> &Node {
+        &self.node
     }
 
-    fn summary(&self, session: &Session, rules: &Rules) -> Summary {
-        let plain = |prefix: ipnet::IpNet| {
-            if prefix.prefix_len() == prefix.max_prefix_len() { prefix.addr().to_string() } else { prefix.to_string() }
-        };
-        Summary {
-            seid: format!("{:#x}", session.seid),
-            cp_seid: format!("{:#x}", session.cp_seid),
-            smf: self.associations.get(&session.association).map(|it| it.name.clone()).unwrap_or_default(),
-            ue_addresses: rules.prefixes().into_iter().map(plain).collect(),
-            dnn: session.profile.dnn.as_deref().map(String::from),
-            slice: session.profile.snssai().map(|slice| slice.to_string()),
+    pub fn associations(&self) -> &Associations {
+        &self.associations
+    }
+
+    pub fn paths(&self) -> &Paths {
+        &self.paths
+    }
+
+    pub fn installer(&self) -> &Installer {
+        &self.installer
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.metrics
+    }
+
+    pub fn is_resumed(&self) -> bool {
+        self.is_resumed
+    }
+
+    pub fn journal_bytes(&self) -> u64 {
+        self.store.bytes()
+    }
+
+    pub fn verified_instructions(&mut self) -> Option<u32> {
+        self.installer.datapath.links.verified_instructions()
+    }
+
+    /// Why no new session could be had, if that is so.
+    pub fn readiness(&mut self) -> Result<(), Refusal> {
+        self.node.refuse_while_draining().and(self.store.require_room())
+    }
+
+    pub fn drain(&mut self, seconds: u32) {
+        association::drain(&mut self.n4(), seconds);
+    }
+
+    /// Starts or prolongs the trace of a session, unless another is being traced. Returns how many packets have found
+    /// the ring full since the last call.
+    pub fn trace(&mut self, seid: u64) -> Option<u64> {
+        let traced = self.installer.trace().seid();
+        if traced.is_some_and(|traced| traced != seid) {
+            return None;
+        }
+
+        let lost = self.installer.datapath.rows.traces_lost();
+        let newly_lost = self.installer.trace().renew(seid, lost, self.now);
+        if traced.is_none() {
+            while self.traces.next().is_some() {}
+            self.set_traced(seid, true);
+        }
+        Some(newly_lost)
+    }
+
+    pub fn next_traced_packet(&mut self) -> Option<Outgoing> {
+        next_record(&mut self.traces)
+    }
+
+    pub fn end_trace(&mut self) {
+        if let Some(seid) = self.installer.trace().end() {
+            self.set_traced(seid, false);
         }
     }
 
-    fn detail(&self, session: &Session) -> Detail {
-        let (rules, mut current) = (session.rules(), session.clone());
-        self.credit(&mut current, &rules.urrs, None);
-        let pdr = |pdr: &pfcp::CreatePdr| {
-            let tap = current.taps.iter().find(|tap| tap.pdr == pdr.pdr_id.0 && tap.counted == Counted::Forwarded);
-            let (packets, bytes) = tap.map_or((0, 0), |tap| (tap.packets, tap.bytes));
-            model::Pdr { id: pdr.pdr_id.0, rule: describe::pdr(&rules, pdr), packets, bytes }
-        };
-        let last_drop = field!(self.datapath.heap, session.slot * SLOT_UNITS, Head.last_drop: u32).load(SeqCst);
-        Detail {
-            summary: self.summary(session, &rules),
-            pdrs: rules.pdrs.iter().map(pdr).collect(),
-            fars: rules
-                .fars
-                .iter()
-                .map(|it| Described { id: it.far_id.0, rule: describe::far(it, &self.catalog) })
-                .collect(),
-            qers: rules.qers.iter().map(|it| Described { id: it.qer_id.0, rule: describe::qer(it) }).collect(),
-            urrs: rules
-                .urrs
-                .iter()
-                .zip(&current.usage)
-                .map(|(it, usage)| Described { id: it.urr_id.0, rule: describe::urr(it, usage) })
-                .collect(),
-            buffered_packets: self.datapath.queue(session.slot).depth().into(),
-            last_drop: Reason::from_code(last_drop).map(|reason| reason.name().into()),
+    fn set_traced(&mut self, seid: u64, is_traced: bool) {
+        let Some(slot) = self.installer.sessions.by_seid(seid).map(|session| session.slot) else { return };
+        self.installer.mark_traced(slot, is_traced);
+        if let Err(refusal) = self.n4().recompile(slot) {
+            warn_limited!("cannot change the tracing of session {seid:#x}: {}", refusal.reason);
         }
-    }
-
-    fn status(&self) -> Status {
-        let total = |downlink: u8| {
-            let classes = self.classes.iter().map(|(class, _)| self.datapath.rows.traffic(class + downlink));
-            classes.fold(model::Traffic::default(), |sum, it| model::Traffic {
-                packets: sum.packets + it.packets,
-                bytes: sum.bytes + it.bytes,
-            })
-        };
-        let association = |it: &super::Association| model::Association {
-            node_id: it.name.clone(),
-            address: it.address.to_string(),
-            reachable: it.deadline.is_none(),
-            sessions: it.sessions,
-        };
-        let interface =
-            |it: &crate::datapath::Attachment| model::Interface { name: it.name.clone(), xdp_mode: it.mode.into() };
-        Status {
-            version: env!("CARGO_PKG_VERSION").into(),
-            node_id: self.node_id.to_string(),
-            recovery_time_stamp: self.recovery.0,
-            resumed: self.is_resumed,
-            draining: self.drain_deadline.is_some(),
-            sessions: self.sessions.count,
-            max_sessions: self.max_sessions,
-            slots_used: self.datapath.slots.used(),
-            heap_bytes_used: self.datapath.allocator.used_bytes(),
-            buffered_packets: self.datapath.buffers_used(),
-            journal_bytes: self.journal.bytes(),
-            interfaces: self.datapath.links.attached.values().map(interface).collect(),
-            associations: self.associations.values().map(association).collect(),
-            traffic: model::Directions { uplink: total(0), downlink: total(1) },
-            drops: Reason::ALL.iter().map(|&it| (it.name().into(), self.datapath.rows.drops(it))).collect(),
-        }
-    }
-
-    fn render_metrics(&mut self) -> String {
-        let mut traffic = Vec::new();
-        for (class, label) in self.classes.iter() {
-            let (slice, instance) = match label {
-                Some((slice, instance)) => {
-                    (slice.map_or("none".into(), |it| it.to_string()), self.catalog.get(instance))
-                }
-                None => ("other".into(), self.catalog.get(N6)),
-            };
-            for (direction, class, ingress) in
-                [("uplink", class, self.catalog.get(N3)), ("downlink", class + 1, instance)]
-            {
-                let labels =
-                    [direction.into(), ingress.interface.clone(), printable(&instance.settings.name), slice.clone()];
-                traffic.push((labels, self.datapath.rows.traffic(class)));
-            }
-        }
-        let (failed, instructions) = (self.paths.failed().count(), self.datapath.links.verified_instructions());
-        self.metrics.render(&self.status(), &traffic, [self.paths.len() - failed, failed], instructions.unwrap_or(0))
     }
 }

@@ -1,31 +1,30 @@
-//! From a configuration to a running agent.
+//! From a configuration to an agent that is ready to run.
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, bail};
-use pfcp::reliable::{self, Requests, ResponseCache};
-use pfcp::{NodeId, Timestamp};
-use sd_notify::NotifyState;
-use signal_hook::consts::{SIGINT, SIGTERM};
-use tracing::{info, warn};
+use pfcp::Timestamp;
+use tracing::warn;
+use upf_tables::heap::Meta;
 
-use super::resume::{self, Inherited};
-use super::{Agent, Sessions, classes, network, paths};
-use crate::catalog::Catalog;
+use super::Agent;
+use super::network::Network;
+use super::operator::Calls;
+use crate::clock;
 use crate::config::Config;
-use crate::datapath::{self, Datapath};
-use crate::journal::{Entry, Journal};
+use crate::config::catalog::Catalog;
+use crate::datapath::{self, Datapath, Rings};
+use crate::gtpu::{Endpoints, Exceptions, Paths, RecentErrors};
+use crate::host::{BusyPoll, Topology, Udp, Waker, Wire, host_stack};
+use crate::install::{Buffers, Installer};
 use crate::metrics::Metrics;
-use crate::net::{Neighbours, Topology, Waker, Wire, host_stack};
-use crate::{api, clock};
-
-/// The most requests of the agent's that await an answer. Sessions are attended to only below half of it.
-pub const MAX_PENDING: usize = 131_072;
+use crate::n4::{Associations, Endpoint, Load, Node, Requests};
+use crate::store::record::Entry;
+use crate::store::{self, Inherited, Store};
 
 /// Keeps any other agent out of a directory, for as long as the result lives.
 pub fn lock(dir: &Path) -> anyhow::Result<File> {
@@ -45,136 +44,128 @@ pub fn lock(dir: &Path) -> anyhow::Result<File> {
     }
 }
 
-fn inherit(config: &Config) -> anyhow::Result<Option<Inherited>> {
-    resume::inherit(&config.state_dir, &config.pin_dir).or_else(|why| {
+fn inherit(config: &Config) -> anyhow::Result<Option<(Meta, Inherited)>> {
+    store::inherit(&config.state_dir, &config.pin_dir).or_else(|why| {
         let mut causes = why.chain().filter_map(|cause| cause.downcast_ref::<std::io::Error>());
         if causes.any(|cause| cause.kind() == std::io::ErrorKind::PermissionDenied) {
             return Err(why.context("cannot read the earlier agent's state (run as root)"));
         }
         warn!("cannot resume: {why:#}. Setting the old state aside and starting clean, with a new recovery time stamp");
-        resume::set_aside(&config.state_dir).context("cannot set the old journal aside")?;
+        store::set_aside(&config.state_dir).context("cannot set the old journal aside")?;
         datapath::detach(&config.pin_dir)?;
         clock::await_new_second();
         Ok(None)
     })
 }
 
-/// Runs the agent until it is told to stop. The data plane goes on after that.
-pub fn run(config: Config) -> anyhow::Result<()> {
-    let (started, state_dir) = (Instant::now(), config.state_dir.clone());
+/// The directories and sockets of an agent that has not touched the tables yet.
+pub struct Prepared {
+    config: Config,
+    started: Instant,
+    locks: [File; 2],
+    catalog: Catalog,
+    network: Network,
+    topology: Topology,
+    waker: Arc<Waker>,
+    n4: Udp,
+    gtpu: Endpoints,
+    wire: Wire,
+}
+
+fn lock_directories(config: &Config) -> anyhow::Result<[File; 2]> {
+    let created = fs::DirBuilder::new().recursive(true).mode(0o700).create(&config.state_dir);
+    created.with_context(|| {
+        format!("cannot create {} (run as root, or choose another --state-dir)", config.state_dir.display())
+    })?;
+    let state = lock(&config.state_dir)?;
+
+    datapath::prepare_pin_dir(&config.pin_dir)?;
+    Ok([state, lock(&config.pin_dir)?])
+}
+
+/// Does all that can fail because of the host. Requests that arrive from here on wait in the sockets.
+pub fn prepare(config: Config) -> anyhow::Result<Prepared> {
+    let started = Instant::now();
     let mut catalog = Catalog::new(&config);
     let topology = Topology::read().context("cannot read the host's interfaces")?;
     for instance in catalog.instances.iter().filter(|instance| !instance.settings.host_stack) {
         topology.link(&instance.interface)?;
     }
-    let created = fs::DirBuilder::new().recursive(true).mode(0o700).create(&state_dir);
-    created.with_context(|| {
-        format!("cannot create {} (run as root, or choose another --state-dir)", state_dir.display())
-    })?;
-    let _state_lock = lock(&state_dir)?;
-    datapath::prepare_pin_dir(&config.pin_dir)?;
-    let _pin_lock = lock(&config.pin_dir)?;
+    let locks = lock_directories(&config)?;
 
-    // Requests that arrive from here on wait in the sockets until the agent is ready.
-    let n4 = network::bind("PFCP", config.n4.context("no N4 address")?.0)?;
+    let n4 = Udp::listen("PFCP", config.n4.context("no N4 address")?.0)?;
     let waker = Arc::new(Waker::new()?);
-    let latest = Arc::new(Mutex::new(None));
     host_stack::set_up(&catalog)?;
-    Topology::watch(Arc::clone(&latest), Arc::clone(&waker))?;
-    let topology = Topology::read()?;
-    let (plan, mut gtp) = (topology.plan(&config, &catalog, true)?, Vec::new());
-    network::note_addresses(&mut catalog, &config, &plan);
-    network::bind_gtp(&mut gtp, &plan)?;
+    let (network, topology) = Network::watch(config.clone(), &mut catalog, Arc::clone(&waker))?;
+
+    let mut gtpu = Endpoints::default();
+    gtpu.bind(&network.plan().gtp_addresses)?;
     let wire = Wire::open().context("cannot open a packet socket (run as root, or with CAP_NET_RAW)")?;
-    let listeners = api::Listeners::bind(&config)?;
+    Ok(Prepared { config, started, locks, catalog, network, topology, waker, n4, gtpu, wire })
+}
 
-    let inherited = inherit(&config)?;
-    let opened = Datapath::open(&config, inherited.as_ref().map(|it| it.meta), Arc::clone(&waker));
-    let forget = |error| {
-        if inherited.is_none() { datapath::detach(&config.pin_dir).map_or_else(|it| it, |_| error) } else { error }
-    };
-    let (datapath, rings) = opened.map_err(forget)?;
-    let (meta, (number, len, older)) = (datapath.meta(), inherited.as_ref().map_or((1, 0, 0), |it| it.end));
-    resume::warn_of_fixed_sizes(&config, &meta);
-    let journal = Journal::open(&state_dir, meta.identity, number, len, older);
-    let journal =
-        journal.with_context(|| format!("cannot write the journal in {} (free some space)", state_dir.display()))?;
+/// Loads the program over the `adopted` tables or over new ones, which a failure does not leave behind.
+fn open_datapath(config: &Config, adopted: Option<Meta>, waker: Arc<Waker>) -> anyhow::Result<(Datapath, Rings)> {
+    let opened = Datapath::open(config, adopted, waker);
+    if opened.is_err() && adopted.is_none() {
+        datapath::detach(&config.pin_dir)?;
+    }
+    opened
+}
 
-    let address = config.pfcp.advertise.unwrap_or(n4.local.ip());
-    let named = |name: &String| name.parse().map_or_else(|_| NodeId::Fqdn(name.as_str().into()), NodeId::Ip);
-    let timers = reliable::Config {
-        t1: Duration::from_millis(config.pfcp.t1_ms.into()),
-        n1: config.pfcp.n1,
-        max_pending: MAX_PENDING,
-    };
-    let mut requests = Requests::new(timers);
-    // An SMF must not take a new request for a repeat of one of the earlier agent's.
-    requests.set_next_sequence(rand::random());
-    let mut agent = Agent {
-        node_id: config.pfcp.node_id.as_ref().map_or(NodeId::Ip(address), named),
-        recovery: inherited.as_ref().map_or_else(|| SystemTime::now().into(), |it| Timestamp(it.recovery)),
-        is_resumed: inherited.is_some(),
-        now: clock::now(),
-        next_tick: 0,
-        compaction: Default::default(),
-        associations: Default::default(),
-        sessions: Sessions { slots: vec![None; meta.geometry.slot_mask as usize + 1], count: 0 },
-        max_sessions: config.max_sessions.min(meta.geometry.slot_mask + 1),
-        unchecked: None,
-        timers: Default::default(),
-        shared_cells: Default::default(),
-        classes: classes::Classes::new(&config, &datapath),
-        releases: Vec::new(),
-        bridged: Default::default(),
-        paths: paths::Paths::new(&config.gtpu),
-        load: Default::default(),
-        drain_deadline: None,
-        outbox: Default::default(),
-        parked: Default::default(),
-        responses: ResponseCache::default(),
-        topology: latest,
-        neighbours: Neighbours::open()?,
-        errors: Default::default(),
-        calls: listeners.serve(Arc::clone(&waker))?,
-        trace: None,
-        metrics: Metrics::new()?,
-        config,
-        catalog,
-        datapath,
-        rings,
-        journal,
-        n4,
-        requests,
-        plan,
-        gtp,
-        wire,
-        waker,
-    };
-    match inherited {
-        Some(state) => agent.resume(state),
-        None => {
-            agent.journal_node();
-            agent.journal.append(&Entry::Complete);
+impl Prepared {
+    /// Takes over from an earlier agent or starts clean, and attaches the program.
+    pub fn start(self) -> anyhow::Result<Agent> {
+        let Self { config, started, locks, catalog, network, topology, waker, n4, gtpu, wire } = self;
+        let (adopted, inherited) = inherit(&config)?.unzip();
+        let (datapath, rings) = open_datapath(&config, adopted, Arc::clone(&waker))?;
+        let meta = datapath.meta();
+        if config.max_sessions != meta.max_sessions {
+            warn!("the tables stay sized for {} sessions until `upf-agent detach`", meta.max_sessions);
         }
-    }
-    agent.write_journal();
-    agent.apply_plan(&topology)?;
-    drop(topology);
 
-    let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGTERM, SIGINT] {
-        signal_hook::flag::register(signal, Arc::clone(&stop))?;
+        let state_dir = &config.state_dir;
+        let store = Store::open(state_dir, meta.identity, inherited.as_ref().map(|it| it.end))
+            .with_context(|| format!("cannot write the journal in {} (free some space)", state_dir.display()))?;
+        let recovery = inherited.as_ref().map_or_else(|| SystemTime::now().into(), |it| Timestamp(it.recovery));
+        let metrics = Metrics::new()?;
+        let Rings { events, frames, notices, traces, replies } = rings;
+
+        let mut agent = Agent {
+            node: Node::new(&config.pfcp, n4.local.ip(), recovery),
+            associations: Associations::new(&config.pfcp, n4.local),
+            endpoint: Endpoint::new(n4, &config.pfcp, metrics.clone()),
+            requests: Requests::new(&config.pfcp, metrics.clone()),
+            load: Load::default(),
+            paths: Paths::new(&config.gtpu),
+            recent_errors: RecentErrors::default(),
+            exceptions: Exceptions::new(&config.gtpu, [frames, notices, replies], gtpu, wire, metrics.clone())?,
+            installer: Installer::new(&config, catalog, datapath),
+            buffers: Buffers::default(),
+            store,
+            network,
+            events,
+            traces,
+            calls: Calls::new(Arc::clone(&waker)),
+            waker,
+            metrics,
+            busy_poll: BusyPoll::new(Duration::from_micros(config.pfcp.busy_poll_us.into())),
+            started,
+            is_resumed: inherited.is_some(),
+            now: clock::now(),
+            next_tick: 0,
+            _locks: locks,
+        };
+
+        match inherited {
+            Some(state) => agent.resume(state),
+            None => {
+                agent.journal_node();
+                agent.store.append(&Entry::Complete);
+            }
+        }
+        agent.store.write(&agent.installer.datapath);
+        agent.network.apply(&topology, &mut agent.installer, &mut agent.exceptions, &mut agent.endpoint)?;
+        Ok(agent)
     }
-    let (sessions, elapsed) = (agent.sessions.count, started.elapsed().as_millis());
-    match agent.is_resumed {
-        true => info!("resumed {sessions} sessions in {elapsed} ms; ready for PFCP on {}", agent.n4.local),
-        false => info!("ready for PFCP on {}, with room for {} sessions", agent.n4.local, agent.max_sessions),
-    }
-    let _ = sd_notify::notify(false, &[NotifyState::Ready]);
-    agent.serve(&stop);
-    info!("stopping; XDP goes on forwarding for {} sessions until `upf-agent detach`", agent.sessions.count);
-    let _ = fs::remove_file(api::socket_path(&state_dir));
-    // Freeing a million sessions one by one would only delay the successor.
-    std::mem::forget(agent);
-    Ok(())
 }

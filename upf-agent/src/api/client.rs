@@ -10,6 +10,7 @@ use anyhow::{Context, bail};
 use serde::de::DeserializeOwned;
 
 use super::model::Failure;
+use super::socket::by_short_path;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -32,7 +33,7 @@ impl Client {
             Self::Public(address) => TcpStream::connect_timeout(address, TIMEOUT)
                 .and_then(|stream| stream.set_read_timeout(Some(TIMEOUT)).and_then(|()| exchange(stream, &request)))
                 .with_context(|| format!("no agent answers at {address} (start it, or give its address with --api)")),
-            Self::Private(dir) => super::by_short_path(dir, |path| UnixStream::connect(path))
+            Self::Private(dir) => by_short_path(dir, |path| UnixStream::connect(path))
                 .and_then(|stream| stream.set_read_timeout(Some(TIMEOUT)).and_then(|()| exchange(stream, &request)))
                 .with_context(|| {
                     format!("no agent answers in {} (run as root, or give its --state-dir)", dir.display())

@@ -1,14 +1,17 @@
 //! The operator's HTTP API. It runs on a thread of its own and asks the main loop for each answer.
 
+mod answers;
 pub mod client;
+mod describe;
 pub mod model;
+mod scrape;
+mod socket;
+mod trace;
 
 use std::convert::Infallible;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 use std::{fs, io, net};
 
@@ -18,70 +21,20 @@ use hyper::body::Bytes;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use serde::Serialize;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{Semaphore, oneshot};
 
+use self::answers::{Query, Reply};
+use self::socket::by_short_path;
+pub use self::socket::socket_path;
+use crate::agent::Remote;
 use crate::config::Config;
-use crate::net::Waker;
 
 /// The most open connections on each listener, and so the most calls that wait for the main loop.
 const MAX_CONNECTIONS: usize = 64;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PAGE: usize = 1000;
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Query {
-    Health,
-    Readiness,
-    Metrics,
-    Status,
-    Sessions { after: Option<u32>, limit: usize },
-    Session(String),
-    Trace(String),
-    EndTrace,
-    Drain { seconds: u32 },
-}
-
-pub struct Call {
-    pub query: Query,
-    pub reply: oneshot::Sender<Reply>,
-}
-
-pub struct Reply {
-    status: StatusCode,
-    content_type: &'static str,
-    body: String,
-}
-
-impl Reply {
-    pub fn text(body: String) -> Self {
-        Self { status: StatusCode::OK, content_type: "text/plain; version=0.0.4; charset=utf-8", body }
-    }
-
-    pub fn json(value: &impl Serialize) -> Self {
-        Self {
-            status: StatusCode::OK,
-            content_type: "application/json",
-            body: serde_json::to_string(value).unwrap_or_default() + "\n",
-        }
-    }
-
-    pub fn error(status: StatusCode, error: &str) -> Self {
-        Self { status, ..Self::json(&model::Failure { error: error.into() }) }
-    }
-}
-
-pub fn socket_path(state_dir: &Path) -> PathBuf {
-    state_dir.join("agent.sock")
-}
-
-/// Runs `act` on a short path to the socket, since a socket's address holds only 107 bytes.
-fn by_short_path<T>(state_dir: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
-    let dir = fs::File::open(state_dir)?;
-    act(&socket_path(Path::new(&format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&dir)))))
-}
 
 fn route(method: &Method, path: &str, query: &str, is_privileged: bool) -> Result<Query, Reply> {
     let number = |name: &str| {
@@ -117,8 +70,7 @@ fn route(method: &Method, path: &str, query: &str, is_privileged: bool) -> Resul
 
 #[derive(Clone)]
 struct Server {
-    calls: SyncSender<Call>,
-    waker: Arc<Waker>,
+    agent: Remote,
     is_privileged: bool,
     connections: Arc<Semaphore>,
 }
@@ -129,8 +81,9 @@ impl Server {
             route(request.method(), request.uri().path(), request.uri().query().unwrap_or(""), self.is_privileged)?;
         let busy = || Reply::error(StatusCode::SERVICE_UNAVAILABLE, "the agent is busy");
         let (reply, replied) = oneshot::channel();
-        self.calls.try_send(Call { query, reply }).map_err(|_| busy())?;
-        self.waker.wake();
+        if !self.agent.call(|agent| drop(reply.send(answers::answer(agent, query).unwrap_or_else(|error| error)))) {
+            return Err(busy());
+        }
         tokio::time::timeout(ANSWER_TIMEOUT, replied).await.ok().and_then(Result::ok).ok_or_else(busy)
     }
 
@@ -188,9 +141,7 @@ impl Listeners {
         Ok(Self { public, private })
     }
 
-    /// Starts serving, and returns where the calls arrive.
-    pub fn serve(self, waker: Arc<Waker>) -> io::Result<Receiver<Call>> {
-        let (calls, received) = mpsc::sync_channel(2 * MAX_CONNECTIONS);
+    pub fn serve(self, agent: Remote) -> io::Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         self.public.set_nonblocking(true)?;
         self.private.set_nonblocking(true)?;
@@ -200,7 +151,7 @@ impl Listeners {
         };
         let server = |is_privileged| {
             let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-            Server { calls: calls.clone(), waker: Arc::clone(&waker), is_privileged, connections }
+            Server { agent: agent.clone(), is_privileged, connections }
         };
         let (open, closed) = (server(false), server(true));
         std::thread::Builder::new().name("api".into()).spawn(move || {
@@ -208,6 +159,6 @@ impl Listeners {
                 (open.accept(async || public.accept().await), closed.accept(async || private.accept().await));
             runtime.block_on(async { tokio::join!(open, closed) });
         })?;
-        Ok(received)
+        Ok(())
     }
 }

@@ -37,7 +37,7 @@ pub struct Association {
     pub sessions: u32,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Directions {
     pub uplink: Traffic,
     pub downlink: Traffic,

@@ -6,11 +6,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, ensure};
 use clap::Subcommand;
 
-use super::{Settings, print};
+use super::log;
+use super::options::Settings;
+use super::output::print;
 use crate::config::import::{Choices, import};
 use crate::config::{Endpoint, decode_text};
-use crate::logging::{self, printable};
-use crate::net::Topology;
+use crate::host::Topology;
+use crate::logging::printable;
 
 /// Far more than any UPF's configuration.
 const MAX_IMPORT_BYTES: u64 = 1 << 20;
@@ -52,10 +54,10 @@ fn read(file: &Path) -> anyhow::Result<Vec<u8>> {
 pub(super) fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Check { file, mut settings } => {
-            settings.places.config = file.or(settings.places.config);
+            settings.prefer_file(file);
             let config = settings.load()?;
             config.check()?;
-            logging::filter(&config)?;
+            log::filter(&config)?;
             let [n3, n6] = [config.n3, config.n6].map(|name| printable(&name.unwrap_or_default()));
             let through_host = config.network_instance.iter().any(|it| it.is_default() && it.host_stack);
             let n6 = if through_host { "through the host".into() } else { format!("on {n6}") };

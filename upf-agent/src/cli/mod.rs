@@ -1,23 +1,24 @@
 //! The command line.
 
 mod configuration;
+mod log;
+mod options;
+mod output;
 mod show;
 mod trace;
 
-use std::io::Write;
-use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, ensure};
-use clap::{Args, CommandFactory, Parser, Subcommand};
-use serde::Serialize;
+use anyhow::Context;
+use clap::{CommandFactory, Parser, Subcommand};
 
+use self::options::{Asking, Settings, session_name};
+use self::output::print_as;
 use crate::api::client::Client;
 use crate::api::model::{Detail, Page, Status};
-use crate::catalog::Catalog;
-use crate::config::{self, Config, Endpoint, LogFormat, XdpMode};
-use crate::{agent, clock, datapath, journal, logging, net};
+use crate::config::Config;
+use crate::config::catalog::Catalog;
+use crate::{agent, api, clock, datapath, host, store};
 
 /// A 5G user plane function that forwards in XDP
 #[derive(Parser)]
@@ -77,113 +78,23 @@ enum Command {
     Detach(Asking),
 }
 
-/// Where an agent keeps its things.
-#[derive(Args)]
-struct Places {
-    /// The configuration file
-    #[arg(long, env = "UPF_CONFIG", value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The directory of the journal and the control socket [default: /var/lib/upfront]
-    #[arg(long, env = "UPF_STATE_DIR", value_name = "DIR")]
-    state_dir: Option<PathBuf>,
-    /// The directory of the pinned tables, on a bpffs [default: /sys/fs/bpf/upfront]
-    #[arg(long, env = "UPF_PIN_DIR", value_name = "DIR")]
-    pin_dir: Option<PathBuf>,
-    /// The address of the API and the metrics [default: 127.0.0.1:9090]
-    #[arg(long, env = "UPF_API", value_name = "ADDR:PORT")]
-    api: Option<SocketAddr>,
-}
+/// Runs the agent until it is told to stop. The data plane goes on after that.
+fn run(config: Config) -> anyhow::Result<()> {
+    let prepared = agent::prepare(config.clone())?;
+    let listeners = api::Listeners::bind(&config)?;
+    let mut agent = prepared.start()?;
+    listeners.serve(agent.remote())?;
 
-#[derive(Args)]
-struct Asking {
-    #[command(flatten)]
-    places: Places,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
-
-#[derive(Args)]
-struct Settings {
-    /// The interface for GTP-U
-    #[arg(long, env = "UPF_N3", value_name = "IFACE")]
-    n3: Option<String>,
-    /// The interface to the data network; it may be the same
-    #[arg(long, env = "UPF_N6", value_name = "IFACE")]
-    n6: Option<String>,
-    /// The address for PFCP
-    #[arg(long, env = "UPF_N4", value_name = "ADDR[:PORT]")]
-    n4: Option<Endpoint>,
-    /// The most sessions [default: 65536]
-    #[arg(long, env = "UPF_MAX_SESSIONS", value_name = "N")]
-    max_sessions: Option<u32>,
-    /// How to attach [default: auto]
-    #[arg(long, env = "UPF_XDP_MODE", value_name = "MODE")]
-    xdp_mode: Option<XdpMode>,
-    /// The log's format [default: text]
-    #[arg(long, env = "UPF_LOG_FORMAT", value_name = "FORMAT")]
-    log_format: Option<LogFormat>,
-    /// A level, or a filter such as info,upf_ebpf=debug [default: info]
-    #[arg(long, env = "UPF_LOG_LEVEL", value_name = "FILTER")]
-    log_level: Option<String>,
-    #[command(flatten)]
-    places: Places,
-}
-
-impl Places {
-    fn load(self) -> anyhow::Result<Config> {
-        let file = self.config.as_deref().map_or_else(|| Ok(Config::default()), config::read)?;
-        Ok(Config {
-            state_dir: self.state_dir.unwrap_or(file.state_dir),
-            pin_dir: self.pin_dir.unwrap_or(file.pin_dir),
-            api: self.api.unwrap_or(file.api),
-            ..file
-        })
-    }
-}
-
-impl Settings {
-    fn load(self) -> anyhow::Result<Config> {
-        let file = self.places.load()?;
-        Ok(Config {
-            n3: self.n3.or(file.n3),
-            n6: self.n6.or(file.n6),
-            n4: self.n4.or(file.n4),
-            max_sessions: self.max_sessions.unwrap_or(file.max_sessions),
-            xdp_mode: self.xdp_mode.unwrap_or(file.xdp_mode),
-            log_format: self.log_format.unwrap_or(file.log_format),
-            log_level: self.log_level.unwrap_or(file.log_level),
-            ..file
-        })
-    }
-}
-
-/// Writes a line to standard output.
-fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
-    Ok(writeln!(std::io::stdout(), "{text}")?)
-}
-
-fn print_as<T: Serialize>(json: bool, value: &T, text: impl FnOnce(&T) -> String) -> anyhow::Result<()> {
-    print(if json { serde_json::to_string_pretty(value)? } else { text(value).trim_end().into() })
-}
-
-impl Asking {
-    fn get<T: Serialize + serde::de::DeserializeOwned>(self, path: &str, text: fn(&T) -> String) -> anyhow::Result<()> {
-        print_as(self.json, &Client::Public(self.places.load()?.api).call("GET", path)?, text)
-    }
-}
-
-/// Refuses what could not be a SEID or an address, and so could change the meaning of a URL.
-fn session_name(text: &str) -> anyhow::Result<&str> {
-    let is_name = text.parse::<IpAddr>().is_ok()
-        || !text.is_empty() && text.bytes().all(|it| it.is_ascii_hexdigit() || it == b'x');
-    ensure!(is_name, "{text:?} is neither a SEID nor an IP address");
-    Ok(text)
+    agent.run()?;
+    let _ = std::fs::remove_file(api::socket_path(&config.state_dir));
+    // Freeing a million sessions one by one would only delay the successor.
+    std::mem::forget(agent);
+    Ok(())
 }
 
 fn doctor(config: Config, json: bool) -> anyhow::Result<ExitCode> {
     let catalog = Catalog::new(&config);
-    let names = |wanted: fn(usize, &crate::catalog::Instance) -> bool| {
+    let names = |wanted: fn(usize, &crate::config::catalog::Instance) -> bool| {
         let found =
             catalog.instances.iter().enumerate().filter(|(index, it)| wanted(*index, it) && !it.interface.is_empty());
         found.map(|(_, instance)| instance.interface.clone()).collect()
@@ -204,16 +115,16 @@ fn doctor(config: Config, json: bool) -> anyhow::Result<ExitCode> {
 fn detach(config: &Config) -> anyhow::Result<bool> {
     let dirs = [&config.state_dir, &config.pin_dir].into_iter().filter(|dir| dir.exists());
     let _locks = dirs.map(|dir| agent::lock(dir)).collect::<Result<Vec<_>, _>>()?;
-    net::forwarding::restore(&config.state_dir);
+    host::forwarding::restore(&config.state_dir);
     let had_tables = datapath::detach(&config.pin_dir)?;
-    let files = journal::files(&config.state_dir).unwrap_or_default();
+    let files = store::files(&config.state_dir).unwrap_or_default();
     for (_, path) in &files {
         std::fs::remove_file(path).with_context(|| format!("cannot remove {}", path.display()))?;
     }
-    let _ = std::fs::remove_file(crate::api::socket_path(&config.state_dir));
-    let _ = std::fs::remove_dir_all(config.state_dir.join("set-aside"));
+    let _ = std::fs::remove_file(api::socket_path(&config.state_dir));
+    let _ = std::fs::remove_dir_all(config.state_dir.join(store::SET_ASIDE));
     if had_tables {
-        net::host_stack::remove().context("cannot remove the veth pair to the host")?;
+        host::host_stack::remove().context("cannot remove the veth pair to the host")?;
         clock::await_new_second();
     }
     Ok(had_tables || !files.is_empty())
@@ -224,8 +135,8 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
         Command::Run(settings) => {
             let config = settings.load()?;
             config.check()?;
-            logging::init(&config)?;
-            agent::run(config)
+            log::init(&config)?;
+            run(config)
         }
         Command::Status(asking) => asking.get::<Status>("/v1/status", show::status),
         Command::Sessions { limit, after, asking } => {

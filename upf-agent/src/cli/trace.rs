@@ -15,7 +15,8 @@ use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPa
 use pcap_file::pcapng::blocks::interface_description::{InterfaceDescriptionBlock, InterfaceDescriptionOption};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use super::{Asking, print, session_name};
+use super::options::{Asking, session_name};
+use super::output::print;
 use crate::api::client::Client;
 use crate::api::model::{Traced, TracedPacket};
 

@@ -12,7 +12,7 @@ use upf_tables::reason::Reason;
 use upf_tables::rules::{Action, Extra, Mirror, QuotaUse, container, flag, kind};
 
 use super::{Cells, Source, Step, Tuning, Variant, direction, urr_mask};
-use crate::net::wire_address;
+use crate::host::wire_address;
 use crate::session::usage::{has_information, has_quota};
 use crate::session::{Counted, Owner, Refusal, Rules, Tunnel, is_downlink};
 

@@ -12,8 +12,8 @@ use upf_tables::rules::{
     Action, Directory, Extra, Filter, MAX_ACTIONS, MAX_IMAGE, MAX_RULES, RANGED, Rule, WideRule, kind, list,
 };
 
-use crate::catalog::Catalog;
 use crate::config::PredefinedRule;
+use crate::config::catalog::Catalog;
 use crate::datapath::Images;
 use crate::session::{Counted, Owner, Profile, Refusal, Rules, is_downlink};
 

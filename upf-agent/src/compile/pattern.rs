@@ -10,7 +10,7 @@ use upf_tables::Plain;
 use upf_tables::rules::{Filter, MAX_RULES, RANGED, Ranges, Rule, RuleRanges, WideRule, list, meta, wide};
 
 use super::{Lists, Source, Variant};
-use crate::net::wire_address;
+use crate::host::wire_address;
 use crate::session::{Refusal, is_downlink};
 
 const ESP: u8 = 50;

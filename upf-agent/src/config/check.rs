@@ -10,8 +10,7 @@ use upf_tables::cells::Meter;
 use upf_tables::cpu::{MAX_GTP_ADDRESSES, MAX_INSTANCES, MAX_WORKERS};
 use upf_tables::heap::MAX_POOL_WORDS;
 
-use super::{Config, NetworkInstance};
-use crate::datapath::MAX_LIMITED_SLICES;
+use super::{Config, MAX_LIMITED_SLICES, NetworkInstance};
 
 fn within(key: &str, value: impl TryInto<u64>, range: RangeInclusive<u64>) -> Result<()> {
     let value = value.try_into().unwrap_or(u64::MAX);

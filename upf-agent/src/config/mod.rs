@@ -1,6 +1,7 @@
 //! The configuration, as `docs/configuration.md` describes it.
 #![expect(missing_docs, reason = "each field is a key of the configuration reference")]
 
+pub(crate) mod catalog;
 mod check;
 mod file;
 pub(crate) mod import;
@@ -16,6 +17,8 @@ pub use file::{decode_text, parse, read};
 
 /// The name of the network instance that serves every name that is not configured.
 pub const DEFAULT_INSTANCE: &str = "default";
+/// The most slices with a rate limit.
+pub(crate) const MAX_LIMITED_SLICES: usize = 64;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]

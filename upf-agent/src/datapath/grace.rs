@@ -9,7 +9,7 @@ use std::{io, time};
 use anyhow::Context;
 use aya::maps::{Array, IterableMap, MapData};
 
-use crate::net::Waker;
+use crate::host::Waker;
 
 /// The kernel waits for running programs whenever a map of maps is updated. Unlike `membarrier`, that also works on
 /// hosts with `nohz_full` CPUs.

@@ -8,16 +8,15 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use aya::maps::{LpmTrie, MapData, lpm_trie};
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 use upf_tables::Address;
 use upf_tables::heap::{Geometry, Head, SLOT_UNITS};
 use upf_tables::key::{self, BUCKET, Kind, SLOT_BITS};
 
 use super::{Heap, field};
-use crate::net::wire_address;
+use crate::host::wire_address;
 
 /// What leads a packet to a session.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key {
     space: u32,
     len: u8,
@@ -50,6 +49,15 @@ impl Key {
     fn host(prefix: IpNet) -> Self {
         let len = prefix.prefix_len() + if prefix.addr().is_ipv4() { 96 } else { 0 };
         Self { space: key::space(Kind::Host, 0), len, bits: wire_address(prefix.network()) }
+    }
+
+    /// The key with this space, length and bits, which `parts` gave.
+    pub fn from_parts(space: u32, len: u8, bits: Address) -> Self {
+        Self { space, len, bits }
+    }
+
+    pub fn parts(&self) -> (u32, u8, Address) {
+        (self.space, self.len, self.bits)
     }
 
     pub fn kind(&self) -> Kind {

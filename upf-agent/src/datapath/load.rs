@@ -18,15 +18,13 @@ use upf_tables::heap::{
 
 use super::links::LINK_PREFIX;
 use super::{Links, Mapping, Rings};
-use crate::config::Config;
+use crate::config::{Config, MAX_LIMITED_SLICES};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/upf-ebpf"));
 
 const PINNED_MAPS: [&str; 11] =
     ["META", "HEAP", "ROWS", "PREFIXES", "MACS", "FRAGMENTS", "EVENTS", "FRAMES", "NOTICES", "TRACES", "REPLIES"];
 
-/// The most slices with a rate limit.
-pub const MAX_LIMITED_SLICES: usize = 64;
 /// Frames that wait for each CPU that uplink is spread over.
 const WORKER_QUEUE: u32 = 4096;
 

@@ -27,15 +27,15 @@ use allocator::{Allocator, Slots};
 use grace::Grace;
 pub use index::{Index, Key};
 pub use links::{Attachment, Links};
-pub use load::{MAX_LIMITED_SLICES, pinned_meta, prepare_pin_dir, remove_pins};
+pub use load::{pinned_meta, prepare_pin_dir, remove_pins};
 pub use memory::Heap;
 use memory::Mapping;
 pub(crate) use memory::field;
-pub use rows::{Network, Rows};
+pub use rows::Rows;
 
 use crate::clock::Jiffies;
 use crate::config::Config;
-use crate::net::Waker;
+use crate::host::{Tunnel, Waker};
 
 /// A session's compiled rules, not yet placed.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -73,7 +73,7 @@ pub enum Retired {
     /// The home for rules in this slot.
     Home(u32),
     /// The old path's last packet has left, so its End Marker can.
-    EndMarker(crate::session::Tunnel),
+    EndMarker(Tunnel),
 }
 
 pub struct Rings {
@@ -253,7 +253,7 @@ impl Datapath {
     }
 
     /// Frees at most `budget` things whose grace period is over, and returns the End Markers among them.
-    pub fn reclaim(&mut self, budget: usize) -> Vec<crate::session::Tunnel> {
+    pub fn reclaim(&mut self, budget: usize) -> Vec<Tunnel> {
         let mut markers = Vec::new();
         for _ in 0..budget {
             match self.can_reclaim().then(|| self.retired.pop_front()).flatten() {

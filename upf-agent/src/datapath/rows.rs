@@ -4,23 +4,13 @@ use std::mem::offset_of;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use ipnet::Ipv4Net;
-use upf_tables::cpu::{Instance, MAX_GTP_ADDRESSES, MAX_INSTANCES, ROW_BYTES, Row, Settings, Traffic, scope};
+use upf_tables::cpu::{Instance, MAX_GTP_ADDRESSES, MAX_INSTANCES, ROW_BYTES, Row, Traffic, scope};
 use upf_tables::heap::Geometry;
 use upf_tables::reason::Reason;
 use upf_tables::{Address, Plain};
 
 use super::Mapping;
-
-/// What the program needs to know of the host's network.
-#[derive(Debug)]
-pub struct Network {
-    pub settings: Settings,
-    pub instances: Vec<Instance>,
-    pub gtp_addresses: Vec<Address>,
-    pub workers: Vec<u16>,
-    /// For each /16, the longest prefix that a route within it has.
-    pub longest_routes: Vec<u8>,
-}
+use crate::host::Network;
 
 pub struct Rows {
     memory: Mapping,

@@ -5,8 +5,10 @@ use std::net::IpAddr;
 use pfcp::{Cause, CreatePdr, CreatedPdr, FTeid, FailedRuleId, SourceInterface, Teid, UeIpAddress, ie_type};
 use upf_tables::heap::Geometry;
 
-use super::{Profile, Refusal, Rules};
-use crate::catalog::Catalog;
+use super::profile::Profile;
+use super::refusal::Refusal;
+use super::rules::Rules;
+use crate::config::catalog::Catalog;
 use crate::datapath::{Index, Key};
 
 /// Stands for the CHOOSE ID that SD-Core leaves out, although it keeps only one F-TEID for the access side.
@@ -18,7 +20,7 @@ pub struct Assigner<'a> {
     pub geometry: &'a Geometry,
     pub profile: &'a Profile,
     /// What was chosen, for the response.
-    pub created: Vec<CreatedPdr>,
+    pub created: &'a mut Vec<CreatedPdr>,
 }
 
 fn created(all: &mut Vec<CreatedPdr>, pdr_id: pfcp::PdrId) -> &mut CreatedPdr {
@@ -63,7 +65,7 @@ impl Assigner<'_> {
                         }
                     }
                 }
-                created(&mut self.created, pdr.pdr_id).ue_ip_addresses.push(*ue);
+                created(self.created, pdr.pdr_id).ue_ip_addresses.push(*ue);
             }
             rules.pdrs[index].pdi.ue_ip_addresses = addresses;
         }
@@ -117,7 +119,7 @@ impl Assigner<'_> {
                 return Err(Refusal::rule(FailedRuleId::Pdr(pdr.pdr_id), reason).blaming(ie_type::F_TEID));
             }
             let f_teid = Some(FTeid::Fixed { teid: Teid(teid), ipv4: v4, ipv6: v6 });
-            created(&mut self.created, pdr.pdr_id).f_teid = f_teid;
+            created(self.created, pdr.pdr_id).f_teid = f_teid;
             rules.pdrs[index].pdi.f_teid = f_teid;
         }
         Ok(())

@@ -6,8 +6,9 @@ use pfcp::{
     UpdateQer, UpdateUrr, Value, ie_type,
 };
 
-use super::support::MAX_RULES_OF_A_KIND;
-use super::{Refusal, Rules, refuse_unsupported};
+use super::refusal::Refusal;
+use super::rules::{Rules, is_downlink};
+use super::support::{MAX_RULES_OF_A_KIND, refuse_unsupported};
 
 /// A kind of rule that a session has several of.
 trait Rule: Value + PartialEq {
@@ -283,7 +284,7 @@ impl Rules {
         let mut all =
             self.pdrs.iter().flat_map(|other| other.pdi.ethernet_packet_filters.iter().map(move |it| (it, other)));
         let (found, other) = all.find(|(it, _)| it.id == filter.id && !is_ethernet_reference(it))?;
-        Some((found, super::is_downlink(other) != super::is_downlink(pdr)))
+        Some((found, is_downlink(other) != is_downlink(pdr)))
     }
 
     /// Spells out the SDF filters whose definition has just gone with another PDR.

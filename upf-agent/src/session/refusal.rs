@@ -1,6 +1,6 @@
 //! Why a request is rejected, for the SMF and for the log.
 
-use pfcp::{Cause, FailedRuleId};
+use pfcp::{Cause, FailedRuleId, Seid};
 
 #[derive(Debug)]
 pub struct Refusal {
@@ -32,6 +32,10 @@ impl Refusal {
 
     pub fn no_resources(reason: impl Into<String>) -> Self {
         Self::new(Cause::NoResourcesAvailable, reason)
+    }
+
+    pub fn no_session(seid: Seid) -> Self {
+        Self::new(Cause::SessionContextNotFound, format!("this SMF has no session {:#x}", seid.0))
     }
 
     pub fn with_cause(self, cause: Cause) -> Self {

@@ -8,9 +8,10 @@ use pfcp::{
     FarId, Ie, OuterHeaderCreation, Pdi, QerId, SourceInterface, TooLong, UrrId,
 };
 
-use super::{Profile, Tunnel};
-use crate::catalog::Catalog;
+use super::profile::Profile;
+use crate::config::catalog::Catalog;
 use crate::datapath::Key;
+use crate::host::Tunnel;
 
 #[derive(Clone, Debug, Default)]
 pub struct Rules {

@@ -5,7 +5,9 @@ use pfcp::{
     MeasurementMethod, OuterHeaderCreation, RemovedHeader, ReportingTriggers, SourceInterface, Value, ie_type,
 };
 
-use super::{Refusal, Rules};
+use super::refusal::Refusal;
+use super::rules::Rules;
+use crate::config::catalog::Catalog;
 
 /// The most rules of each kind in a session.
 pub const MAX_RULES_OF_A_KIND: usize = 128;
@@ -159,9 +161,20 @@ fn check_urr(rules: &Rules, urr: &CreateUrr) -> Result<(), Refusal> {
     }
 }
 
+/// Refuses an application that is unknown, unless the session named it before.
+fn check_application(pdr: &CreatePdr, old: &Rules, catalog: &Catalog) -> Result<(), Refusal> {
+    let Some(id) = &pdr.pdi.application_id else { return Ok(()) };
+    if catalog.application(id).is_some() || old.pdrs.iter().any(|known| known.pdi.application_id.as_ref() == Some(id)) {
+        return Ok(());
+    }
+    let refusal = Refusal::rule(FailedRuleId::Pdr(pdr.pdr_id), format!("application {id:?} has no PFDs"));
+    Err(refusal.with_cause(Cause::UnknownApplicationId).blaming(ie_type::APPLICATION_ID))
+}
+
 impl Rules {
-    /// Checks that the rules refer only to each other and ask only for what works.
-    pub fn check(&self) -> Result<(), Refusal> {
+    /// Checks that the rules, which replace `old`, refer only to what exists and ask only for what works.
+    pub fn check(&self, old: &Self, catalog: &Catalog) -> Result<(), Refusal> {
+        self.pdrs.iter().try_for_each(|pdr| check_application(pdr, old, catalog))?;
         self.pdrs.iter().try_for_each(|pdr| check_pdr(self, pdr))?;
         self.fars.iter().try_for_each(check_far)?;
         self.urrs.iter().try_for_each(|urr| check_urr(self, urr))?;

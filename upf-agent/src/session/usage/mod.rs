@@ -6,32 +6,29 @@ use pfcp::{
     CreateUrr, MeasurementInformation as Information, MeasurementMethod, ReportingTriggers as Triggers, UpdateUrr,
     UrrId, UsageInformation, UsageReport, UsageReportTrigger as Trigger, VolumeMeasurement,
 };
-use serde::{Deserialize, Serialize};
 
-use self::watch::{Used, Watch, positive};
-use super::Counted;
+pub use self::watch::{Measured, Used, Watch, has_quota};
+use self::watch::{Pair, positive};
 use crate::clock::{self, Millis};
 
-/// Uplink and downlink.
-type Pair = [u64; 2];
-
-/// What has been measured since the last report.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-struct Measured {
-    since: Millis,
-    bytes: Pair,
-    packets: Pair,
-    /// The first and the last packet, or zero.
-    first: Millis,
-    last: Millis,
+/// Which of a PDR's packets a counter counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Counted {
+    Forwarded,
+    /// Dropped by a gate or a meter, for URRs that measure before QoS enforcement.
+    Policed,
+    /// Dropped by the FAR or for want of a buffer, for the Dropped DL Traffic Threshold.
+    Discarded,
+    /// Dropped for want of quota, which is still a start of traffic.
+    Blocked,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Usage {
     pub urr: u32,
-    sequence: u32,
-    measured: Measured,
-    watch: Option<Box<Watch>>,
+    pub sequence: u32,
+    pub measured: Measured,
+    pub watch: Option<Box<Watch>>,
 }
 
 /// Packets that a counter has gained.
@@ -43,10 +40,6 @@ pub struct Gain {
     pub packets: u64,
     pub first: Millis,
     pub last: Millis,
-}
-
-pub fn has_quota(urr: &CreateUrr) -> bool {
-    urr.volume_quota.or(urr.subsequent_volume_quota).is_some() || urr.time_quota.or(urr.subsequent_time_quota).is_some()
 }
 
 pub fn has_information(urr: &CreateUrr, flag: Information) -> bool {
@@ -225,8 +218,8 @@ impl Usage {
         timed.into_iter().chain([is_due.then_some(0)]).chain(fixed).chain(quiet).flatten().min()
     }
 
-    /// After how many more bytes on one of its `taps` counters the URR must be looked at.
-    pub fn alarm(&self, urr: &CreateUrr, counted: Counted, downlink: bool, taps: u64) -> Option<u64> {
+    /// After how many more bytes on one of its so many `counters` the URR must be looked at.
+    pub fn alarm(&self, urr: &CreateUrr, counted: Counted, downlink: bool, counters: u64) -> Option<u64> {
         let watch = self.watch.as_ref().filter(|_| self.is_active(urr))?;
         if counted == Counted::Discarded {
             let limit = urr.dropped_dl_traffic_threshold?;
@@ -236,7 +229,7 @@ impl Usage {
                 .into_iter()
                 .chain(limit.bytes.map(|it| it.saturating_sub(watch.dropped.0)))
                 .min()
-                .map(|it| it / taps);
+                .map(|it| it / counters);
         }
         let awaits_start = !watch.has_traffic && urr.reporting_triggers.intersects(Triggers::START | Triggers::STOPT);
         let awaits_time = watch.running.is_none() && measures_time(urr) && !watch.is_spent;
@@ -245,7 +238,7 @@ impl Usage {
         }
         let quota = if watch.is_spent { [None; 3] } else { watch.quota_left(urr) };
         let lefts = [watch.threshold_left(urr), quota].map(|left| [left[usize::from(downlink)], left[2]]);
-        lefts.into_iter().flatten().flatten().min().map(|left| left / taps).filter(|_| counted != Counted::Blocked)
+        lefts.into_iter().flatten().flatten().min().map(|left| left / counters).filter(|_| counted != Counted::Blocked)
     }
 
     /// What the program may still let through: uplink, downlink and in all.

@@ -1,9 +1,7 @@
 //! How near a URR is to its thresholds, quotas and timers.
 
 use pfcp::{CreateUrr, ReportingTriggers as Triggers, Timestamp, UsageReportTrigger as Trigger, Volume};
-use serde::{Deserialize, Serialize};
 
-use super::{Measured, Pair, has_quota};
 use crate::clock::{self, Millis, seconds};
 
 /// Traffic has stopped after this long, if the URR does not say.
@@ -11,15 +9,29 @@ const DEFAULT_SILENCE: u32 = 10;
 /// Any longer Quota Validity Time is a time of day, which free5GC sends.
 const LONGEST_VALIDITY: u32 = 1_000_000_000;
 
+/// Uplink and downlink.
+pub type Pair = [u64; 2];
+
+/// What has been measured since the last report.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Measured {
+    pub since: Millis,
+    pub bytes: Pair,
+    pub packets: Pair,
+    /// The first and the last packet, or zero.
+    pub first: Millis,
+    pub last: Millis,
+}
+
 /// What has been used of a threshold or a quota.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Used {
     pub bytes: Pair,
     pub time: Millis,
 }
 
 /// The state of a URR that has triggers, a quota or a duration to measure.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Watch {
     pub next_period: Option<Millis>,
     pub threshold: Used,
@@ -51,6 +63,10 @@ pub struct Watch {
 fn left(volume: Volume, [up, down]: Pair) -> [Option<u64>; 3] {
     [(volume.uplink, up), (volume.downlink, down), (volume.total, up + down)]
         .map(|(it, used)| Some(it?.saturating_sub(used)))
+}
+
+pub fn has_quota(urr: &CreateUrr) -> bool {
+    urr.volume_quota.or(urr.subsequent_volume_quota).is_some() || urr.time_quota.or(urr.subsequent_time_quota).is_some()
 }
 
 pub fn positive(value: Option<u32>) -> Option<Millis> {

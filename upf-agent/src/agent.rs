@@ -1,0 +1,308 @@
+//! The loop. It owns the agent's parts, waits for work, and passes each part what it needs.
+
+mod network;
+mod operator;
+mod resume;
+mod start;
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::net::IpAddr;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use aya::maps::{MapData, RingBuf};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use tracing::info;
+use upf_tables::Plain;
+use upf_tables::records::{Event, event};
+
+use self::network::Network;
+pub use self::operator::Remote;
+pub use self::start::{lock, prepare};
+use crate::clock::{self, Millis};
+use crate::gtpu::{self, Due, Exceptions, Paths, RecentErrors, Signal};
+use crate::host::{Batch, BusyPoll, Poller, Waker};
+use crate::install::{Buffers, Installer, Restore};
+use crate::metrics::Metrics;
+use crate::n4::procedures::{association, downlink_data, node_report, session_report};
+use crate::n4::{self, Associations, Endpoint, Load, Node, Requests};
+use crate::store::Store;
+use crate::store::record::Entry;
+
+/// The most items that one source of work may bring in one turn of the loop, so that none can starve N4.
+const BUDGET: usize = 64;
+/// How often things that need no exact timer are looked at.
+const TICK: Millis = 250;
+
+/// What can end the loop's wait.
+#[derive(Clone, Copy)]
+enum Source {
+    N4,
+    /// Another thread: the API's, the topology's or the grace periods'.
+    Waker,
+    Neighbours,
+    /// The program. Its rings are read in every turn.
+    Ring,
+    GtpU(IpAddr),
+}
+
+pub struct Agent {
+    endpoint: Endpoint,
+    node: Node,
+    associations: Associations,
+    requests: Requests,
+    load: Load,
+
+    paths: Paths,
+    recent_errors: RecentErrors,
+    exceptions: Exceptions,
+
+    installer: Installer,
+    buffers: Buffers,
+    store: Store,
+    network: Network,
+
+    events: RingBuf<MapData>,
+    traces: RingBuf<MapData>,
+    waker: Arc<Waker>,
+    calls: operator::Calls,
+    metrics: Metrics,
+    busy_poll: BusyPoll,
+
+    started: Instant,
+    is_resumed: bool,
+    /// When the turn began.
+    now: Millis,
+    next_tick: Millis,
+    /// They keep other agents out of the state directory and the pin directory.
+    _locks: [File; 2],
+}
+
+impl Agent {
+    /// Runs until the process is told to stop.
+    pub fn run(&mut self) -> anyhow::Result<()> {
+        let stop = Arc::new(AtomicBool::new(false));
+        for signal in [SIGTERM, SIGINT] {
+            signal_hook::flag::register(signal, Arc::clone(&stop))?;
+        }
+        self.announce_ready();
+
+        let mut poller = Poller::default();
+        let mut batch = Batch::default();
+        let mut timeout = Duration::ZERO;
+        while !stop.load(Relaxed) {
+            let ready = poller.wait(self.sources(), timeout);
+            self.now = clock::now();
+            ready.for_each(|source| self.serve(source, &mut batch));
+
+            self.serve_rings();
+            self.serve_timers();
+            self.do_chores();
+            self.commit();
+            timeout = if self.is_busy() { Duration::ZERO } else { self.time_to_next_timer() };
+        }
+        let sessions = self.installer.sessions.count();
+        info!("stopping; XDP goes on forwarding for {sessions} sessions until `upf-agent detach`");
+        Ok(())
+    }
+
+    fn announce_ready(&self) {
+        let sessions = &self.installer.sessions;
+        let local = self.endpoint.local();
+        if self.is_resumed {
+            let elapsed = self.started.elapsed().as_millis();
+            info!("resumed {} sessions in {elapsed} ms; ready for PFCP on {local}", sessions.count());
+        } else {
+            info!("ready for PFCP on {local}, with room for {} sessions", sessions.limit());
+        }
+        let _ = sd_notify::notify(false, &[NotifyState::Ready]);
+    }
+
+    fn n4(&mut self) -> n4::Context<'_> {
+        let Self { now, endpoint, node, associations, requests, load, buffers, installer, store, .. } = self;
+        n4::Context { now: *now, endpoint, node, associations, requests, load, buffers, installer, store }
+    }
+
+    fn gtpu(&mut self) -> (&mut Exceptions, gtpu::Context<'_>) {
+        let cx = gtpu::Context { installer: &mut self.installer, plan: self.network.plan(), now: self.now };
+        (&mut self.exceptions, cx)
+    }
+
+    fn sources(&mut self) -> Vec<(Source, RawFd)> {
+        let [frames, notices] = self.exceptions.ring_fds();
+        let fixed = [
+            (Source::N4, self.endpoint.fd()),
+            (Source::Waker, self.waker.fd()),
+            (Source::Neighbours, self.exceptions.neighbours().fd()),
+            (Source::Ring, self.events.as_raw_fd()),
+            (Source::Ring, frames),
+            (Source::Ring, notices),
+        ];
+        let sockets = self.exceptions.endpoints().fds().map(|(local, fd)| (Source::GtpU(local), fd));
+        fixed.into_iter().chain(sockets).collect()
+    }
+
+    fn serve(&mut self, source: Source, batch: &mut Batch) {
+        match source {
+            Source::N4 => {
+                n4::receive(&mut self.n4(), batch);
+                self.commit();
+                self.busy_poll.note_work(Instant::now());
+            }
+            Source::Waker => {
+                self.waker.reset();
+                self.network.follow(&mut self.installer, &mut self.exceptions, &mut self.endpoint);
+                self.serve_calls();
+            }
+            Source::Neighbours => self.exceptions.neighbours().read_changes(),
+            Source::Ring => {}
+            Source::GtpU(local) => {
+                let (exceptions, mut cx) = self.gtpu();
+                let signals = exceptions.receive(&mut cx, local, batch);
+                signals.into_iter().for_each(|signal| self.serve_signal(signal));
+            }
+        }
+    }
+
+    fn serve_signal(&mut self, signal: Signal) {
+        match signal {
+            Signal::EchoResponse { peer, sequence } => {
+                if self.paths.echo_answered(peer, sequence, self.now) {
+                    node_report::path_recovered(&mut self.n4(), peer);
+                }
+            }
+            Signal::ErrorIndication { peer, teid } => {
+                let is_known = self.installer.tunnels().slots(peer, teid).next().is_some();
+                if is_known && self.recent_errors.admits(peer, teid, self.now) {
+                    session_report::error_indicated(&mut self.n4(), peer, teid);
+                }
+            }
+        }
+    }
+
+    fn next_event(&mut self) -> Option<Event> {
+        Event::split(&self.events.next()?).map(|(event, _)| event)
+    }
+
+    fn serve_rings(&mut self) {
+        for _ in 0..BUDGET {
+            let Some(event) = self.next_event() else { break };
+            match event.kind {
+                event::DOWNLINK_DATA => downlink_data::arrived(&mut self.n4(), event),
+                event::END_MARKER => session_report::end_marker_arrived(&mut self.n4(), event.slot, event.at),
+                _ => session_report::serve_due(&mut self.n4(), event.slot),
+            }
+        }
+        let (exceptions, mut cx) = self.gtpu();
+        exceptions.serve_rings(&mut cx, BUDGET);
+    }
+
+    fn serve_timers(&mut self) {
+        for _ in 0..BUDGET {
+            let Some(slot) = self.installer.sessions.pop_due(self.now) else { break };
+            session_report::serve_due(&mut self.n4(), slot);
+        }
+        n4::retransmit(&mut self.n4(), BUDGET);
+        association::supervise(&mut self.n4());
+        self.supervise_paths();
+        if self.next_tick <= self.now {
+            self.next_tick = self.now + TICK;
+            self.tick();
+        }
+
+        let (exceptions, mut cx) = self.gtpu();
+        exceptions.send_frames(&mut cx);
+    }
+
+    fn supervise_paths(&mut self) {
+        self.paths.add_new(self.installer.tunnels(), self.now);
+        for _ in 0..BUDGET {
+            match self.paths.poll(self.installer.tunnels(), self.now) {
+                None => break,
+                Some(Due::Forgotten) => {}
+                Some(Due::Failed(peer)) => node_report::path_failed(&mut self.n4(), peer),
+                Some(Due::Echo { peer, instance, sequence }) => {
+                    let (exceptions, cx) = self.gtpu();
+                    exceptions.send(&cx, &gtpu::echo_request(sequence), peer, instance, 0);
+                }
+            }
+        }
+    }
+
+    fn tick(&mut self) {
+        self.store.expire_responses(Instant::now());
+        self.exceptions.neighbours().expire(self.now);
+        if self.installer.trace().has_expired(self.now) {
+            self.end_trace();
+        }
+        if self.store.start_compaction(self.installer.sessions.count(), self.requests.len()) {
+            self.journal_node();
+        }
+    }
+
+    /// Appends everything but the sessions and the responses to the journal.
+    fn journal_node(&mut self) {
+        self.store.append(&Entry::Started(self.node.recovery().0));
+        self.store.append(&Entry::Applications(Cow::Borrowed(&self.installer.catalog.provisioned)));
+        self.associations.iter().for_each(|association| self.store.append(&association.entry()));
+        self.requests.entries().for_each(|entry| self.store.append(&entry));
+        self.paths.failed().for_each(|peer| self.store.append(&Entry::Path { peer, has_failed: true }));
+    }
+
+    /// Takes one step in each piece of work that is spread over many turns.
+    fn do_chores(&mut self) {
+        self.installer.reclaim(4 * BUDGET);
+        for tunnel in self.installer.tunnels().take_ended() {
+            let (exceptions, cx) = self.gtpu();
+            exceptions.send(&cx, &gtpu::end_marker(tunnel.teid), tunnel.peer, tunnel.instance, 0);
+            self.store.append(&Entry::EndMarker { tunnel: (&tunnel).into(), is_owed: false });
+        }
+
+        self.store.compact(&self.installer.sessions, self.now);
+        for slot in self.installer.next_unchecked() {
+            self.restore(slot, Restore::Check);
+        }
+    }
+
+    /// Writes the journal, and only then lets what it records be seen.
+    fn commit(&mut self) {
+        let mut is_written = self.store.write(&self.installer.datapath);
+        self.endpoint.flush();
+
+        let releases = self.buffers.take_releases();
+        if !releases.is_empty() {
+            releases.into_iter().for_each(|slot| self.release_buffer(slot));
+            is_written = self.store.write(&self.installer.datapath);
+        }
+
+        // What an older entry refers to must last as long as that entry is the newest on the disk.
+        if is_written {
+            self.installer.datapath.start_grace();
+        }
+    }
+
+    fn release_buffer(&mut self, slot: u32) {
+        let released = self.installer.release(slot, &mut self.exceptions.for_release(self.network.plan(), self.now));
+        if let Some(session) = released {
+            downlink_data::released(&mut self.n4(), session);
+        }
+    }
+
+    fn is_busy(&self) -> bool {
+        self.installer.datapath.can_reclaim()
+            || self.installer.has_unchecked()
+            || self.store.is_compacting()
+            || self.busy_poll.is_on(Instant::now())
+    }
+
+    fn time_to_next_timer(&self) -> Duration {
+        let timers = [self.installer.sessions.next_due(), self.associations.next_due(), self.paths.next_due()];
+        let next = timers.into_iter().flatten().fold(self.next_tick, Millis::min);
+        let wait = Duration::from_millis(next.saturating_sub(clock::now()));
+        self.requests.next_due().map_or(wait, |due| wait.min(due.saturating_duration_since(Instant::now())))
+    }
+}

@@ -1,0 +1,71 @@
+//! `/metrics`: what is read from the tables for each scrape, and what the agent has counted.
+
+use prometheus::{IntGaugeVec, Opts, Registry, TextEncoder};
+use upf_tables::cpu::{N3, N6};
+
+use super::model::Status;
+use crate::agent::Agent;
+use crate::install::Installer;
+use crate::logging::printable;
+use crate::metrics::{counters, register};
+
+/// Everything, in the text format.
+pub fn render(agent: &mut Agent, status: &Status) -> String {
+    let scraped = scrape(agent, status).map(|registry| registry.gather()).unwrap_or_default();
+    TextEncoder::new().encode_to_string(&[scraped, agent.metrics().gather()].concat()).unwrap_or_default()
+}
+
+fn add_traffic(registry: &Registry, installer: &Installer) -> prometheus::Result<()> {
+    let labels = ["direction", "interface", "network_instance", "slice"];
+    let packets = counters(registry, "upf_packets_total", "Forwarded packets", &labels)?;
+    let bytes = counters(registry, "upf_bytes_total", "Forwarded inner bytes", &labels)?;
+
+    let catalog = &installer.catalog;
+    for (class, label) in installer.classes().iter() {
+        let (slice, instance) = match label {
+            Some((slice, instance)) => (slice.map_or("none".into(), |it| it.to_string()), catalog.get(instance)),
+            None => ("other".into(), catalog.get(N6)),
+        };
+        let name = printable(&instance.settings.name);
+        for (direction, class, ingress) in [("uplink", class, catalog.get(N3)), ("downlink", class + 1, instance)] {
+            let labels = [direction, &ingress.interface, &name, &slice];
+            let traffic = installer.datapath.rows.traffic(class);
+            packets.with_label_values(&labels).inc_by(traffic.packets);
+            bytes.with_label_values(&labels).inc_by(traffic.bytes);
+        }
+    }
+    Ok(())
+}
+
+fn scrape(agent: &mut Agent, status: &Status) -> prometheus::Result<Registry> {
+    let registry = Registry::new();
+    let instructions = agent.verified_instructions().unwrap_or(0);
+    add_traffic(&registry, agent.installer())?;
+    let drops = counters(&registry, "upf_drops_total", "Dropped packets", &["reason"])?;
+    status.drops.iter().for_each(|(reason, &count)| drops.with_label_values(&[reason]).inc_by(count));
+
+    let gauges = |name, help, labels: &[&str]| register(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
+    for (name, help, value) in [
+        ("upf_sessions", "PFCP sessions", status.sessions.into()),
+        ("upf_sessions_max", "The most PFCP sessions", status.max_sessions.into()),
+        ("upf_associations", "Associated SMFs", status.associations.len() as u64),
+        ("upf_buffered_packets", "Packets in the buffer pools", status.buffered_packets),
+        ("upf_journal_bytes", "The journal's size", status.journal_bytes),
+        ("upf_heap_bytes_used", "Bytes of rules and counters outside the sessions' slots", status.heap_bytes_used),
+        (
+            "upf_xdp_verified_instructions",
+            "Instructions that the verifier checked, of its million",
+            instructions.into(),
+        ),
+    ] {
+        gauges(name, help, &[])?.with_label_values::<&str>(&[]).set(value as i64);
+    }
+    let paths = gauges("upf_gtpu_peers", "Supervised GTP-U peers", &["state"])?;
+    let failed = agent.paths().failed().count();
+    paths.with_label_values(&["up"]).set((agent.paths().len() - failed) as i64);
+    paths.with_label_values(&["failed"]).set(failed as i64);
+
+    let attached = gauges("upf_xdp_attached", "Interfaces that run the XDP program", &["interface", "mode"])?;
+    status.interfaces.iter().for_each(|it| attached.with_label_values(&[&it.name, &it.xdp_mode]).set(1));
+    Ok(registry)
+}

@@ -1,0 +1,43 @@
+//! A socket for each of the UPF's GTP-U addresses.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::RawFd;
+
+use upf_tables::GTPU_PORT;
+
+use crate::host::{Batch, Udp};
+
+#[derive(Default)]
+pub struct Endpoints(Vec<Udp>);
+
+impl Endpoints {
+    /// Binds exactly these addresses, and returns the first failure.
+    pub fn bind(&mut self, addresses: &[IpAddr]) -> anyhow::Result<()> {
+        self.0.retain(|socket| addresses.contains(&socket.local.ip()));
+
+        let mut result = Ok(());
+        for &address in addresses {
+            if self.0.iter().all(|socket| socket.local.ip() != address) {
+                let bound = Udp::listen("GTP-U", (address, GTPU_PORT).into());
+                result = result.and(bound.map(|socket| self.0.push(socket)));
+            }
+        }
+        result
+    }
+
+    /// Each socket's address and descriptor.
+    pub fn fds(&self) -> impl Iterator<Item = (IpAddr, RawFd)> {
+        self.0.iter().map(|socket| (socket.local.ip(), socket.fd()))
+    }
+
+    /// Fills the batch from the socket at `local`, and returns whether there still is one.
+    pub fn receive(&self, local: IpAddr, batch: &mut Batch) -> bool {
+        self.0.iter().find(|socket| socket.local.ip() == local).map(|socket| socket.receive(batch)).is_some()
+    }
+
+    pub fn send(&mut self, local: Option<IpAddr>, message: &[u8], to: SocketAddr, tos: u8) -> io::Result<()> {
+        let socket = self.0.iter_mut().find(|socket| Some(socket.local.ip()) == local);
+        socket.ok_or(io::ErrorKind::AddrNotAvailable)?.send(message, to, tos)
+    }
+}

@@ -1,0 +1,344 @@
+//! The exception path: what the program hands over, and what arrives on the GTP-U sockets.
+//!
+//! No rule is evaluated here. A user's packet goes back through the program, and the agent only sends the result.
+
+use std::mem::ManuallyDrop;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
+
+use aya::maps::{MapData, RingBuf};
+use upf_tables::cpu::{N3, role};
+use upf_tables::reason::Reason;
+use upf_tables::records::{Exception, Injected, exception, inject, mark};
+use upf_tables::{GTPU_PORT, MAX_FRAME, Plain};
+
+use super::endpoints::Endpoints;
+use super::limits::ErrorLimit;
+use super::{messages, packet};
+use crate::clock::Millis;
+use crate::config::Gtpu;
+use crate::host::{Batch, Neighbours, Outgoing, Plan, Received, Wire, ip_address};
+use crate::install::{Installer, Replies};
+use crate::metrics::Metrics;
+
+/// The most sessions that one broadcast frame is copied to.
+const MAX_FLOOD: usize = 1024;
+
+type Ring = RingBuf<MapData>;
+
+/// What the exception path borrows.
+pub struct Context<'a> {
+    pub installer: &'a mut Installer,
+    pub plan: &'a Plan,
+    pub now: Millis,
+}
+
+impl Context<'_> {
+    fn count_drop(&self, reason: Reason) {
+        self.installer.datapath.rows.count_drops(reason, 1);
+    }
+}
+
+/// A peer's message that is for another part of the agent.
+pub enum Signal {
+    EchoResponse {
+        peer: IpAddr,
+        sequence: u16,
+    },
+    /// The peer has no such tunnel.
+    ErrorIndication {
+        peer: IpAddr,
+        teid: u32,
+    },
+}
+
+fn copy(record: &[u8]) -> Option<Outgoing> {
+    Exception::split(record).map(|(header, frame)| Outgoing { header, frame: frame.to_vec() })
+}
+
+/// The next record, which stays in its ring until it has been dealt with, in case the agent dies first.
+fn peek_record(ring: &mut Ring) -> Option<Outgoing> {
+    copy(&ManuallyDrop::new(ring.next()?))
+}
+
+pub fn next_record(ring: &mut Ring) -> Option<Outgoing> {
+    copy(&ring.next()?)
+}
+
+pub struct Exceptions {
+    /// Users' frames that the program could not send.
+    frames: Ring,
+    /// Frames that call for an error message.
+    notices: Ring,
+    /// What injected frames have turned into.
+    replies: Ring,
+    endpoints: Endpoints,
+    wire: Wire,
+    neighbours: Neighbours,
+    advertised: Vec<IpAddr>,
+    icmp_errors: ErrorLimit,
+    gtpu_errors: ErrorLimit,
+    metrics: Metrics,
+}
+
+impl Exceptions {
+    pub fn new(
+        config: &Gtpu,
+        [frames, notices, replies]: [Ring; 3],
+        endpoints: Endpoints,
+        wire: Wire,
+        metrics: Metrics,
+    ) -> std::io::Result<Self> {
+        Ok(Self {
+            frames,
+            notices,
+            replies,
+            endpoints,
+            wire,
+            neighbours: Neighbours::open()?,
+            advertised: config.advertise.clone(),
+            icmp_errors: ErrorLimit::new(config.error_indications_per_second),
+            gtpu_errors: ErrorLimit::new(config.error_indications_per_second),
+            metrics,
+        })
+    }
+
+    pub fn ring_fds(&self) -> [RawFd; 2] {
+        [self.frames.as_raw_fd(), self.notices.as_raw_fd()]
+    }
+
+    pub fn endpoints(&mut self) -> &mut Endpoints {
+        &mut self.endpoints
+    }
+
+    pub fn neighbours(&mut self) -> &mut Neighbours {
+        &mut self.neighbours
+    }
+
+    /// Deals with at most `budget` records of each ring.
+    pub fn serve_rings(&mut self, cx: &mut Context<'_>, budget: usize) {
+        for _ in 0..budget {
+            let Some(record) = peek_record(&mut self.frames) else { break };
+            self.handle(cx, record);
+            self.frames.next();
+        }
+        for _ in 0..budget {
+            let Some(record) = next_record(&mut self.notices) else { break };
+            self.handle(cx, record);
+        }
+    }
+
+    /// Whether an earlier agent died between injecting a frame and sending the result.
+    pub fn has_reply(&mut self) -> bool {
+        peek_record(&mut self.replies).is_some()
+    }
+
+    /// Sends what injected frames have turned into.
+    pub fn send_replies(&mut self, cx: &mut Context<'_>) {
+        while let Some(record) = next_record(&mut self.replies) {
+            self.handle(cx, record);
+        }
+    }
+
+    /// What sends the packets of a release.
+    pub fn for_release<'a>(&'a mut self, plan: &'a Plan, now: Millis) -> impl Replies {
+        Release { exceptions: self, plan, now }
+    }
+
+    fn inject(&mut self, cx: &mut Context<'_>, kind: u8, instance: u8, slot: u32, parts: &[&[u8]]) {
+        if parts.iter().map(|part| part.len()).sum::<usize>() > MAX_FRAME {
+            return cx.count_drop(Reason::TooBig);
+        }
+        cx.installer.datapath.inject(Injected { slot, kind, instance, released: 0 }, parts);
+        self.send_replies(cx);
+    }
+
+    fn handle(&mut self, cx: &mut Context<'_>, record: Outgoing) {
+        let Outgoing { header, frame } = &record;
+        let payload = frame.get(header.payload.into()..).unwrap_or_default();
+        let kind = match header.kind {
+            exception::TRANSMIT => {
+                self.neighbours.send(cx.now, record);
+                self.send_frames(cx);
+                "transmit"
+            }
+            exception::SOCKET => {
+                self.send_by_socket(cx, frame);
+                "socket"
+            }
+            exception::MIRROR => {
+                let copy = messages::g_pdu(header.teid, payload.get(..header.mtu.into()).unwrap_or(payload));
+                self.send(cx, &copy, ip_address(header.peer), N3, header.detail as u8);
+                "duplicate"
+            }
+            exception::FLOOD => {
+                self.flood(cx, header, frame);
+                "broadcast"
+            }
+            exception::TOO_BIG | exception::TTL_EXPIRED if !self.icmp_errors.admits(cx.now) => return,
+            exception::TOO_BIG | exception::TTL_EXPIRED => {
+                self.send_icmp(cx, header, frame, payload);
+                "icmp_error"
+            }
+            _ if !self.gtpu_errors.admits(cx.now) => return,
+            exception::UNKNOWN_TEID => {
+                let local = ip_address(header.local);
+                let advertised = self.advertised.iter().copied().find(|it| it.is_ipv4() == local.is_ipv4());
+                let message =
+                    messages::error_indication(header.teid, advertised.unwrap_or(local), header.detail as u16);
+                self.answer(cx, header, &message);
+                "error_indication"
+            }
+            _ => {
+                self.answer(cx, header, &messages::supported_extensions());
+                "extension_notification"
+            }
+        };
+        self.metrics.exception(kind);
+    }
+
+    /// Copies a broadcast frame to the other sessions of its data network.
+    fn flood(&mut self, cx: &mut Context<'_>, header: &Exception, frame: &[u8]) {
+        let others = cx.installer.bridges().members(header.instance).filter(|&slot| slot != header.slot);
+        for slot in others.take(MAX_FLOOD).collect::<Vec<_>>() {
+            self.inject(cx, inject::ETHERNET, header.instance, slot, &[frame]);
+        }
+    }
+
+    /// Sends the frames whose neighbour is known, and gives up those whose neighbour is not to be found.
+    pub fn send_frames(&mut self, cx: &mut Context<'_>) {
+        if std::mem::take(&mut self.neighbours.has_changed) {
+            cx.installer.datapath.rows.forget_hops();
+        }
+
+        let ready = self.neighbours.ready.drain(..).map(|it| (it.header, transmit(&self.wire, &it)));
+        let failed = self.neighbours.failed.drain(..).map(|it| (it.header, Err(Reason::NoNeighbour)));
+        for (header, sent) in ready.chain(failed) {
+            if header.flags & mark::HELD != 0 {
+                cx.installer.datapath.leave_hold(header.hold);
+            }
+            if let Err(reason) = sent {
+                cx.installer.datapath.note_drop(header.slot, reason);
+                cx.installer.refund(header.slot, header.teid, header.detail, cx.now);
+            }
+        }
+    }
+
+    /// Sends a finished G-PDU through the host, since it leaves by a link that the program is not on.
+    fn send_by_socket(&mut self, cx: &Context<'_>, frame: &[u8]) {
+        if let Some((source, destination, tos, message)) = packet::datagram(frame) {
+            self.send_from(cx, Some(source), message, (destination, GTPU_PORT).into(), tos);
+        }
+    }
+
+    fn send_icmp(&mut self, cx: &mut Context<'_>, header: &Exception, frame: &[u8], cause: &[u8]) {
+        let own = cx.plan.sources.get(usize::from(header.instance));
+        let sources = own.into_iter().chain(&cx.plan.sources).flatten().flatten();
+        let mtu = (header.kind == exception::TOO_BIG).then_some(header.mtu);
+        let Some(error) = packet::icmp_error(cause, mtu, sources.copied()) else { return };
+        if header.flags & mark::FROM_UE != 0 {
+            return self.inject(cx, inject::PLAIN, header.instance, 0, &[&packet::link_for(&error), &error]);
+        }
+
+        // The router that brought the packet knows the way back.
+        let Some(instance) = cx.plan.network.instances.get(usize::from(header.instance)) else { return };
+        let Some(reply) = packet::reply(frame, &instance.mac.to_le_bytes()[..6], &error) else { return };
+        if let Err(error) = self.wire.send(instance.ifindex, &reply) {
+            warn_limited!("cannot send an ICMP error: {error}");
+        }
+    }
+
+    /// Sends a GTP-U message to a peer in an instance.
+    pub fn send(&mut self, cx: &Context<'_>, message: &[u8], peer: IpAddr, instance: u8, tos: u8) {
+        let sources = cx.plan.sources.get(usize::from(instance));
+        let source = sources.and_then(|sources| sources[usize::from(peer.is_ipv6())]);
+        self.send_from(cx, source, message, (peer, GTPU_PORT).into(), tos);
+    }
+
+    /// Sends a GTP-U message back to where a frame came from.
+    fn answer(&mut self, cx: &Context<'_>, header: &Exception, message: &[u8]) {
+        self.send_from(cx, Some(ip_address(header.local)), message, (ip_address(header.peer), GTPU_PORT).into(), 0);
+    }
+
+    fn send_from(&mut self, cx: &Context<'_>, local: Option<IpAddr>, message: &[u8], to: SocketAddr, tos: u8) {
+        if let Err(error) = self.endpoints.send(local, message, to, tos) {
+            warn_limited!("cannot send GTP-U to {to}: {error}");
+            cx.count_drop(Reason::SendFailed);
+        }
+    }
+
+    /// Deals with what has arrived on the socket at `local`, and returns what is for others.
+    pub fn receive(&mut self, cx: &mut Context<'_>, local: IpAddr, batch: &mut Batch) -> Vec<Signal> {
+        if !self.endpoints.receive(local, batch) {
+            return Vec::new();
+        }
+        batch.iter().filter_map(|datagram| self.receive_one(cx, local, &datagram)).collect()
+    }
+
+    fn receive_one(&mut self, cx: &mut Context<'_>, local: IpAddr, datagram: &Received<'_>) -> Option<Signal> {
+        // A data network must not reach tunnels by having the host deliver its packets here.
+        let here = || cx.plan.network.instances.iter().filter(|it| it.routed_ifindex == datagram.ifindex);
+        if here().next().is_some() && here().all(|instance| instance.roles & role::GTP == 0) {
+            cx.count_drop(Reason::WrongLink);
+            return None;
+        }
+        let Some(message) = messages::parse(datagram.data) else {
+            cx.count_drop(Reason::Malformed);
+            return None;
+        };
+
+        match message.kind {
+            messages::ECHO_REQUEST => {
+                self.send_from(cx, Some(local), &messages::echo_response(message.sequence), datagram.from, 0);
+            }
+            messages::ECHO_RESPONSE => {
+                return Some(Signal::EchoResponse { peer: datagram.from.ip(), sequence: message.sequence });
+            }
+            messages::ERROR_INDICATION => {
+                let (teid, peer) = messages::error_indication_subject(message.body)?;
+                return Some(Signal::ErrorIndication { peer, teid });
+            }
+            messages::SUPPORTED_EXTENSIONS => {
+                warn_limited!("{} does not support a GTP-U extension that it was sent", datagram.from);
+            }
+            messages::G_PDU | messages::END_MARKER => {
+                let frame = packet::as_frame(datagram.from, (local, GTPU_PORT).into(), datagram.data)?;
+                self.metrics.exception("from_socket");
+                self.inject(cx, inject::TUNNELLED, N3, 0, &[&frame]);
+            }
+            _ => cx.count_drop(Reason::Malformed),
+        }
+        None
+    }
+}
+
+/// Sends a frame, in fragments if it is too long for its link.
+fn transmit(wire: &Wire, Outgoing { header, frame }: &Outgoing) -> Result<(), Reason> {
+    let send = |frame: &Vec<u8>| wire.send(header.ifindex, frame).map_err(|_| Reason::SendFailed);
+    let mtu = usize::from(header.mtu);
+    if frame.len() <= mtu + packet::link_len(frame) {
+        return send(frame);
+    }
+
+    let routed_in_tunnel = mark::TUNNELLED | mark::ROUTED;
+    let inner = (header.flags & routed_in_tunnel == routed_in_tunnel).then_some(header.payload.into());
+    packet::fit(frame, mtu, inner).ok_or(Reason::TooBig)?.iter().try_for_each(send)
+}
+
+struct Release<'a> {
+    exceptions: &'a mut Exceptions,
+    plan: &'a Plan,
+    now: Millis,
+}
+
+impl Replies for Release<'_> {
+    fn send(&mut self, installer: &mut Installer) {
+        if let Some(reply) = peek_record(&mut self.exceptions.replies) {
+            self.exceptions.handle(&mut Context { installer, plan: self.plan, now: self.now }, reply);
+        }
+    }
+
+    fn forget(&mut self) {
+        self.exceptions.replies.next();
+    }
+}

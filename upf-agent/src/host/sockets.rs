@@ -1,0 +1,187 @@
+//! UDP in batches, and raw frames.
+
+use std::io;
+use std::mem::zeroed;
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
+
+use anyhow::anyhow;
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+
+/// Datagrams in one batch.
+const BATCH: usize = 64;
+const MAX_DATAGRAM: usize = 65_536;
+/// What the kernel may queue for one socket.
+const SOCKET_BUFFER: i32 = 8 << 20;
+
+fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
+    // SAFETY: the value is readable for the size given.
+    let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), 4) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+fn open(domain: Domain, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(domain, kind.nonblocking(), None)?;
+    for (forced, capped) in [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)] {
+        set_option(&socket, libc::SOL_SOCKET, forced, SOCKET_BUFFER)
+            .or_else(|_| set_option(&socket, libc::SOL_SOCKET, capped, SOCKET_BUFFER))?;
+    }
+    Ok(socket)
+}
+
+pub struct Received<'a> {
+    pub data: &'a [u8],
+    pub from: SocketAddr,
+    /// The interface that it came in by.
+    pub ifindex: u32,
+}
+
+/// Room for one `recvmmsg`.
+#[derive(Default)]
+pub struct Batch {
+    data: Vec<u8>,
+    received: Vec<(usize, usize, SocketAddr, u32)>,
+}
+
+impl Batch {
+    pub fn iter(&self) -> impl Iterator<Item = Received<'_>> {
+        self.received.iter().map(|&(at, len, from, ifindex)| Received { data: &self.data[at..at + len], from, ifindex })
+    }
+}
+
+pub struct Udp {
+    socket: Socket,
+    pub local: SocketAddr,
+    tos: u8,
+}
+
+impl Udp {
+    /// Binds a socket, or says in one line why not and what to do.
+    pub fn listen(purpose: &str, local: SocketAddr) -> anyhow::Result<Self> {
+        Self::bind(local).map_err(|error| {
+            let fix = match error.kind() {
+                io::ErrorKind::AddrNotAvailable => "use one of this host's addresses (see `ip address`)",
+                io::ErrorKind::AddrInUse => "stop the program that has it (see `ss -ulpn`)",
+                _ => "run as root",
+            };
+            anyhow!("cannot listen for {purpose} on {local}: {error}: {fix}")
+        })
+    }
+
+    /// A socket whose datagrams are fragmented as needed.
+    fn bind(local: SocketAddr) -> io::Result<Self> {
+        let socket = open(Domain::for_address(local), Type::DGRAM)?;
+        if local.is_ipv4() {
+            set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?;
+            set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT)?;
+        } else {
+            set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?;
+        }
+        socket.bind(&local.into())?;
+        Ok(Self { socket, local, tos: 0 })
+    }
+
+    pub fn fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+
+    /// Fills the batch with what has arrived.
+    pub fn receive(&self, batch: &mut Batch) {
+        if batch.data.is_empty() {
+            batch.data = vec![0; BATCH * MAX_DATAGRAM];
+        }
+        // SAFETY: all of these are plain integers and pointers, for which zero is valid.
+        let (mut headers, mut names, mut vectors, mut controls) = unsafe {
+            zeroed::<([libc::mmsghdr; BATCH], [libc::sockaddr_in6; BATCH], [libc::iovec; BATCH], [[u64; 6]; BATCH])>()
+        };
+        for (index, data) in batch.data.chunks_exact_mut(MAX_DATAGRAM).enumerate() {
+            vectors[index] = libc::iovec { iov_base: data.as_mut_ptr().cast(), iov_len: data.len() };
+            let header = &mut headers[index].msg_hdr;
+            (header.msg_name, header.msg_namelen) =
+                ((&raw mut names[index]).cast(), size_of::<libc::sockaddr_in6>() as u32);
+            (header.msg_iov, header.msg_iovlen) = (&raw mut vectors[index], 1);
+            (header.msg_control, header.msg_controllen) =
+                ((&raw mut controls[index]).cast(), size_of_val(&controls[0]) as _);
+        }
+        // SAFETY: every pointer in the headers is to memory that is writable for the size given beside it.
+        let count = unsafe { libc::recvmmsg(self.fd(), headers.as_mut_ptr(), BATCH as u32, 0, std::ptr::null_mut()) };
+        batch.received.clear();
+        for index in 0..count.max(0) as usize {
+            let mut storage = SockAddrStorage::zeroed();
+            // SAFETY: the storage is larger than the name, whose family and length the kernel has set.
+            let from = unsafe {
+                *storage.view_as() = names[index];
+                SockAddr::new(storage, headers[index].msg_hdr.msg_namelen).as_socket()
+            };
+            // The one control message is the packet's information, whose interface is first for IPv4 and last for IPv6.
+            let ifindex = controls[index][if self.local.is_ipv4() { 2 } else { 4 }] as u32;
+            let from = from.map(|from| {
+                if from.ip().to_canonical().is_ipv4() { (from.ip().to_canonical(), from.port()).into() } else { from }
+            });
+            batch
+                .received
+                .extend(from.map(|from| (index * MAX_DATAGRAM, headers[index].msg_len as usize, from, ifindex)));
+        }
+    }
+
+    fn name(&self, to: SocketAddr) -> SockAddr {
+        match (self.local, to) {
+            (SocketAddr::V6(_), SocketAddr::V4(to)) => SocketAddr::from((to.ip().to_ipv6_mapped(), to.port())).into(),
+            _ => to.into(),
+        }
+    }
+
+    pub fn send(&mut self, data: &[u8], to: SocketAddr, tos: u8) -> io::Result<()> {
+        if tos != self.tos {
+            match self.local {
+                SocketAddr::V4(_) => set_option(&self.socket, libc::IPPROTO_IP, libc::IP_TOS, tos.into()),
+                SocketAddr::V6(_) => set_option(&self.socket, libc::IPPROTO_IPV6, libc::IPV6_TCLASS, tos.into()),
+            }?;
+            self.tos = tos;
+        }
+        self.socket.send_to(data, &self.name(to)).map(drop)
+    }
+
+    /// Sends each datagram that can be sent, and returns the last error.
+    pub fn send_all<'a>(&self, datagrams: impl Iterator<Item = (&'a [u8], SocketAddr)>) -> io::Result<()> {
+        let vector = |data: &[u8]| libc::iovec { iov_base: data.as_ptr().cast_mut().cast(), iov_len: data.len() };
+        let mut parts: Vec<_> = datagrams.map(|(data, to)| (vector(data), self.name(to))).collect();
+        let header = |(vector, name): &mut (libc::iovec, SockAddr)| {
+            // SAFETY: plain integers and pointers, for which zero is valid.
+            let mut header: libc::mmsghdr = unsafe { zeroed() };
+            (header.msg_hdr.msg_name, header.msg_hdr.msg_namelen) = (name.as_ptr().cast_mut().cast(), name.len());
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
+            header
+        };
+        let mut headers: Vec<_> = parts.iter_mut().map(header).collect();
+        let (mut next, mut result) = (0, Ok(()));
+        while let Some(rest) = headers.get_mut(next..).filter(|rest| !rest.is_empty()) {
+            // SAFETY: the headers point into `parts` and the datagrams, which outlive the call.
+            let sent = unsafe { libc::sendmmsg(self.fd(), rest.as_mut_ptr(), rest.len() as u32, 0) };
+            if sent < 0 {
+                result = Err(io::Error::last_os_error());
+            }
+            next += sent.max(1) as usize;
+        }
+        result
+    }
+}
+
+/// Sends whole Ethernet frames.
+pub struct Wire(Socket);
+
+impl Wire {
+    pub fn open() -> io::Result<Self> {
+        open(Domain::PACKET, Type::RAW).map(Self)
+    }
+
+    pub fn send(&self, ifindex: u32, frame: &[u8]) -> io::Result<()> {
+        // SAFETY: plain integers.
+        let mut to: libc::sockaddr_ll = unsafe { zeroed() };
+        (to.sll_family, to.sll_ifindex) = (libc::AF_PACKET as u16, ifindex as i32);
+        let (fd, size) = (self.0.as_raw_fd(), size_of_val(&to) as u32);
+        // SAFETY: the frame and the address are readable for the sizes given.
+        let sent = unsafe { libc::sendto(fd, frame.as_ptr().cast(), frame.len(), 0, (&raw const to).cast(), size) };
+        if sent < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,19 @@
+//! The one transaction that publishes a session, and the state that is kept beside the tables for it.
+
+mod bridges;
+mod buffers;
+mod classes;
+pub mod counters;
+mod draft;
+mod installer;
+mod resume;
+mod shared;
+mod trace;
+mod transaction;
+mod tunnels;
+
+pub use buffers::{Buffers, Consequences, Replies};
+pub use installer::{FinalReports, Installer};
+pub use resume::Restore;
+pub use transaction::Before;
+pub use tunnels::Tunnels;

@@ -1,0 +1,88 @@
+//! This UPF as its SMFs know it.
+
+use std::net::IpAddr;
+
+use pfcp::{Body, Cause, MessageType, NodeId, Timestamp, UpFunctionFeatures};
+
+use crate::clock::Millis;
+use crate::config::Pfcp;
+use crate::session::Refusal;
+
+pub struct Node {
+    id: NodeId,
+    /// What goes into F-SEIDs.
+    address: IpAddr,
+    recovery: Timestamp,
+    /// When the associations end, once a drain has begun.
+    drain_deadline: Option<Millis>,
+}
+
+impl Node {
+    pub fn new(config: &Pfcp, local: IpAddr, recovery: Timestamp) -> Self {
+        let address = config.advertise.unwrap_or(local);
+        let named = |name: &String| name.parse().map_or_else(|_| NodeId::Fqdn(name.as_str().into()), NodeId::Ip);
+        let id = config.node_id.as_ref().map_or(NodeId::Ip(address), named);
+        Self { id, address, recovery, drain_deadline: None }
+    }
+
+    pub fn id(&self) -> &NodeId {
+        &self.id
+    }
+
+    pub fn address(&self) -> IpAddr {
+        self.address
+    }
+
+    pub fn recovery(&self) -> Timestamp {
+        self.recovery
+    }
+
+    /// The plain acceptance of a node request.
+    pub fn acceptance(&self, request: MessageType) -> Option<Body> {
+        Body::response_to(request, Cause::Accepted, None, &self.id, self.recovery)
+    }
+
+    pub fn rejection(&self, request: MessageType, refusal: &Refusal) -> Option<Body> {
+        Body::response_to(request, refusal.cause, refusal.offending_ie, &self.id, self.recovery)
+    }
+
+    pub fn start_drain(&mut self, deadline: Millis) {
+        self.drain_deadline = Some(deadline);
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.drain_deadline.is_some()
+    }
+
+    pub fn is_drained(&self, now: Millis) -> bool {
+        self.drain_deadline.is_some_and(|deadline| deadline <= now)
+    }
+
+    pub fn refuse_while_draining(&self) -> Result<(), Refusal> {
+        if self.is_draining() { Err(Refusal::no_resources("this UPF is being drained")) } else { Ok(()) }
+    }
+}
+
+pub fn features(has_pools: bool) -> UpFunctionFeatures {
+    use UpFunctionFeatures as F;
+    let buffering = F::DDND | F::DLBD | F::UDBC;
+    let usage = F::QUOAC | F::MNOP | F::VTIME | F::NORP;
+    let addresses = F::FTUP | F::FRRT | F::IP6PL | if has_pools { F::UEIP } else { F::empty() };
+    buffering | usage | addresses | F::PFDM | F::EMPU
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_every_feature_as_it_is_advertised() {
+        let manual = include_str!("../../../docs/conformance.md");
+        for (name, feature) in UpFunctionFeatures::all().iter_names() {
+            let row = manual.lines().find(|line| line.starts_with('|') && line.contains(&format!("`{name}`")));
+            let state = row.unwrap_or_else(|| panic!("{name} is not listed")).split('|').nth(2).unwrap().trim();
+            assert_eq!(features(true).contains(feature), state.starts_with("supported"), "{name}");
+            assert_eq!(features(false).contains(feature), state == "supported", "{name}");
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Session reports (clause 6.3.5) of usage, inactivity and Error Indications.
+
+use std::net::IpAddr;
+
+use pfcp::{
+    Cause, CreateUrr, ErrorIndicationReport, FTeid, ReportType, SessionReportRequest, SessionReportResponse, Teid,
+    UsageReportTrigger as Trigger,
+};
+
+use super::downlink_data;
+use crate::clock::{Millis, seconds};
+use crate::install::counters;
+use crate::n4::context::{Context, cp_address};
+use crate::session::usage::Usage;
+use crate::session::{Rules, Session};
+
+/// How long a session waits when too many reports await their answers.
+const BACKLOG_DELAY: Millis = 200;
+/// The most sessions that one Error Indication is reported for.
+const MAX_SESSIONS_PER_TUNNEL: usize = 16;
+
+/// Does whatever is due for the session in this slot, whose timer has run out or whose counter has raised an alarm.
+pub fn serve_due(cx: &mut Context<'_>, slot: u32) {
+    let Some(mut session) = cx.installer.sessions.take(slot) else { return };
+    // Usage keeps adding up in the counters, so waiting loses none of it.
+    if cx.requests.is_backlogged() {
+        cx.installer.sessions.set_timer(&mut session, Some(cx.now + BACKLOG_DELAY));
+        return cx.installer.sessions.put(session);
+    }
+
+    let urrs = Rules::decode_urrs(&session.rules);
+    report_usage(cx, &mut session, &urrs);
+    report_inactivity(cx, &mut session);
+    downlink_data::serve_due(cx, &mut session);
+    cx.save(session, &urrs);
+}
+
+fn report_usage(cx: &mut Context<'_>, session: &mut Session, urrs: &[CreateUrr]) {
+    let datapath = &cx.installer.datapath;
+    counters::collect(datapath, session, urrs, cx.now);
+    let versions: Vec<_> = session.usage.iter().map(Usage::quota_version).collect();
+
+    let triggers = session.usage.iter_mut().zip(urrs).map(|(usage, urr)| usage.advance(urr, cx.now)).collect();
+    let mut reports = Vec::new();
+    session.report(urrs, triggers, cx.now, &mut reports);
+
+    for (index, urr) in urrs.iter().enumerate() {
+        if session.usage[index].quota_version() != versions[index] {
+            counters::sync_quota(datapath, session, index, urr);
+        }
+    }
+    cx.send_usage(session.recipient(), &reports);
+}
+
+fn report_inactivity(cx: &mut Context<'_>, session: &mut Session) {
+    if let Some(rare) = &mut session.rare
+        && rare.quiet_since.take_if(|since| *since + seconds(rare.inactivity) <= cx.now).is_some()
+    {
+        let request = SessionReportRequest { report_type: ReportType::UPIR, ..Default::default() };
+        cx.send_report(session.recipient(), &request);
+    }
+}
+
+/// An End Marker has arrived on one of a session's tunnels, and has not been relayed.
+pub fn end_marker_arrived(cx: &mut Context<'_>, slot: u32, teid: u32) {
+    let Some(mut session) = cx.installer.sessions.take(slot) else { return };
+    let rules = session.rules();
+    let mut triggers = vec![Trigger::empty(); rules.urrs.len()];
+    rules.marker_watchers(teid).for_each(|index| triggers[index] = Trigger::EMRRE);
+    if !triggers.contains(&Trigger::EMRRE) || cx.requests.is_backlogged() {
+        return cx.installer.sessions.put(session);
+    }
+
+    let mut reports = Vec::new();
+    session.report(&rules.urrs, triggers, cx.now, &mut reports);
+    cx.send_usage(session.recipient(), &reports);
+    cx.save(session, &rules.urrs);
+}
+
+/// A peer says that it has no tunnel `teid`.
+pub fn error_indicated(cx: &mut Context<'_>, peer: IpAddr, teid: u32) {
+    if cx.requests.is_backlogged() {
+        return;
+    }
+    let report = ErrorIndicationReport { remote_f_teids: vec![FTeid::new(Teid(teid), peer)], ..Default::default() };
+    let request = SessionReportRequest {
+        report_type: ReportType::ERIR,
+        error_indication_report: Some(report),
+        ..Default::default()
+    };
+
+    let slots: Vec<_> = cx.installer.tunnels().slots(peer, teid).take(MAX_SESSIONS_PER_TUNNEL).collect();
+    for slot in slots {
+        let Some(session) = cx.installer.sessions.get(slot) else { continue };
+        if session.rules().tunnels(&cx.installer.catalog).iter().any(|it| it.peer == peer && it.teid == teid) {
+            cx.send_report(session.recipient(), &request);
+        }
+    }
+}
+
+/// Follows what the SMF says in its answer to a report.
+pub fn answered(cx: &mut Context<'_>, seid: u64, response: &SessionReportResponse) {
+    if response.cause != Cause::Accepted {
+        warn_limited!(cause = u8::from(response.cause), "the SMF rejected a report of session {seid:#x}");
+    }
+    if response.update_bar.is_none() && response.flags.is_none() && response.cp_f_seid.is_none() {
+        return;
+    }
+
+    let Some(mut session) = cx.installer.sessions.take_by_seid(seid) else { return };
+    if let Some(f_seid) = &response.cp_f_seid {
+        session.cp_seid = f_seid.seid.0;
+        session.cp_address = cp_address(f_seid, session.cp_address);
+    }
+    downlink_data::follow_answer(cx, session, response);
+}

@@ -1,0 +1,15 @@
+//! What the next agent needs to know, written before each answer.
+//!
+//! `format` has the record types of each version, `convert` the way between them and what is in memory, `journal` the
+//! files, `writer` what a running agent calls, and `inherit` what a starting one reads.
+
+mod convert;
+mod format;
+mod inherit;
+mod journal;
+mod writer;
+
+pub use format::{VERSION, current as record};
+pub use inherit::{Inherited, SET_ASIDE, inherit, read_all, set_aside};
+pub use journal::{Damage, files};
+pub use writer::Store;
