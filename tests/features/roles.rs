@@ -237,7 +237,6 @@ fn one_upf_serves_as_both_sgw_u_and_pgw_u() {
 #[test]
 fn a_tunnel_that_leads_back_into_itself_does_not_keep_a_packet_circling() {
     let bed = Bed::new();
-    let cause = bed.smf.try_establish(relay(N3).in_forwarding(1, tunnel(11, N3))).cause();
-    bed.gnb.uplink(11, &UE.up(b"up"));
-    eventually("the packet to be dropped", || cause == RULE_FAILURE || bed.agent.metric(DROPS, &[]) == 1);
+    bed.smf.establish(relay(N3).in_forwarding(1, tunnel(11, N3)));
+    bed.assert_dropped("unsettled", || bed.gnb.uplink(11, &UE.up(b"up")));
 }

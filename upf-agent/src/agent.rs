@@ -227,7 +227,7 @@ impl Agent {
                 Some(Due::Failed(peer)) => node_report::path_failed(&mut self.n4(), peer),
                 Some(Due::Echo { peer, instance, sequence }) => {
                     let (exceptions, cx) = self.gtpu();
-                    exceptions.send(&cx, &gtpu::echo_request(sequence), peer, instance, 0);
+                    exceptions.send_echo_request(&cx, peer, instance, sequence);
                 }
             }
         }
@@ -258,7 +258,7 @@ impl Agent {
         self.installer.reclaim(4 * BUDGET);
         for tunnel in self.installer.tunnels().take_ended() {
             let (exceptions, cx) = self.gtpu();
-            exceptions.send(&cx, &gtpu::end_marker(tunnel.teid), tunnel.peer, tunnel.instance, 0);
+            exceptions.send_end_marker(&cx, tunnel);
             self.store.append(&Entry::EndMarker { tunnel: (&tunnel).into(), is_owed: false });
         }
 

@@ -3,19 +3,17 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use pfcp::Timestamp;
+use rustix::time::{ClockId, Timespec, clock_getres, clock_gettime};
 
 /// Milliseconds since the machine started.
 pub type Millis = u64;
 
-fn read(call: unsafe extern "C" fn(libc::clockid_t, *mut libc::timespec) -> i32, clock: libc::clockid_t) -> u64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: `time` is writable, and the monotonic clocks always exist.
-    unsafe { call(clock, &raw mut time) };
+fn in_nanoseconds(time: Timespec) -> u64 {
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
 pub fn nanoseconds() -> u64 {
-    read(libc::clock_gettime, libc::CLOCK_MONOTONIC)
+    in_nanoseconds(clock_gettime(ClockId::Monotonic))
 }
 
 pub fn now() -> Millis {
@@ -60,7 +58,7 @@ pub struct Jiffies {
 
 impl Jiffies {
     fn period_ns() -> u64 {
-        read(libc::clock_getres, libc::CLOCK_MONOTONIC_COARSE).max(1)
+        in_nanoseconds(clock_getres(ClockId::MonotonicCoarse)).max(1)
     }
 
     pub fn per_second() -> u32 {

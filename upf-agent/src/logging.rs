@@ -2,11 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-/// `text` with its control characters escaped.
-pub fn printable(text: &str) -> String {
-    let escape = |c: char| if c == '"' || c == '\'' { c.to_string() } else { c.escape_debug().to_string() };
-    text.chars().map(escape).collect()
-}
+pub use config_file::printable;
 
 /// Lets a call site log ten times in ten seconds.
 pub struct Limiter {
@@ -55,10 +51,5 @@ mod tests {
         let limiter = Limiter::new();
         assert_eq!((0..100).filter_map(|_| limiter.admit(50_000)).count(), 10);
         assert_eq!(limiter.admit(60_000), Some(90));
-    }
-
-    #[test]
-    fn a_peers_text_cannot_start_a_line_or_drive_the_terminal() {
-        assert_eq!(printable("a\n\u{1b}[2J\"é\u{202e}"), "a\\n\\u{1b}[2J\"é\\u{202e}");
     }
 }

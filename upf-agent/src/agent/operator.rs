@@ -26,11 +26,11 @@ pub struct Remote {
 }
 
 impl Remote {
-    /// Returns whether there was room for the call.
-    pub fn call(&self, call: impl FnOnce(&mut Agent) + Send + 'static) -> bool {
-        let is_queued = self.sender.try_send(Box::new(call)).is_ok();
-        self.waker.wake();
-        is_queued
+    /// Queues a call, or drops it if too many wait.
+    pub fn call(&self, call: impl FnOnce(&mut Agent) + Send + 'static) {
+        if self.sender.try_send(Box::new(call)).is_ok() {
+            self.waker.wake();
+        }
     }
 }
 

@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::SeqCst;
 
-use hyper::StatusCode;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
 use ipnet::IpNet;
 use pfcp::CreatePdr;
 use serde::Serialize;
@@ -33,9 +35,9 @@ pub enum Query {
 }
 
 pub struct Reply {
-    pub status: StatusCode,
-    pub content_type: &'static str,
-    pub body: String,
+    status: StatusCode,
+    content_type: &'static str,
+    body: String,
 }
 
 impl Reply {
@@ -53,6 +55,12 @@ impl Reply {
 
     pub fn error(status: StatusCode, error: &str) -> Self {
         Self { status, ..Self::json(&model::Failure { error: error.into() }) }
+    }
+}
+
+impl IntoResponse for Reply {
+    fn into_response(self) -> Response {
+        (self.status, [(CONTENT_TYPE, self.content_type)], self.body).into_response()
     }
 }
 

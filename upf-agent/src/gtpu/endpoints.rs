@@ -4,8 +4,6 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::RawFd;
 
-use upf_tables::GTPU_PORT;
-
 use crate::host::{Batch, Udp};
 
 #[derive(Default)]
@@ -19,7 +17,7 @@ impl Endpoints {
         let mut result = Ok(());
         for &address in addresses {
             if self.0.iter().all(|socket| socket.local.ip() != address) {
-                let bound = Udp::listen("GTP-U", (address, GTPU_PORT).into());
+                let bound = Udp::listen("GTP-U", (address, gtpu::PORT).into());
                 result = result.and(bound.map(|socket| self.0.push(socket)));
             }
         }

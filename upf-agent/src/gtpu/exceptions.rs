@@ -7,22 +7,36 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, RawFd};
 
 use aya::maps::{MapData, RingBuf};
+use gtpu::extension;
+use ids5g::Teid;
 use upf_tables::cpu::{N3, role};
 use upf_tables::reason::Reason;
 use upf_tables::records::{Exception, Injected, exception, inject, mark};
-use upf_tables::{GTPU_PORT, MAX_FRAME, Plain};
+use upf_tables::{MAX_FRAME, Plain};
 
 use super::endpoints::Endpoints;
 use super::limits::ErrorLimit;
-use super::{messages, packet};
+use super::packet;
 use crate::clock::Millis;
 use crate::config::Gtpu;
-use crate::host::{Batch, Neighbours, Outgoing, Plan, Received, Wire, ip_address};
+use crate::host::{Batch, Neighbours, Outgoing, Plan, Received, Tunnel, Wire, ip_address};
 use crate::install::{Installer, Replies};
 use crate::metrics::Metrics;
 
 /// The most sessions that one broadcast frame is copied to.
 const MAX_FLOOD: usize = 1024;
+/// The extension headers that the XDP program acts on, passes on or knows to skip.
+const KNOWN_EXTENSIONS: [u8; 9] = [
+    extension::LONG_PDCP_NUMBER,
+    extension::SERVICE_CLASS,
+    extension::UDP_PORT,
+    extension::RAN_CONTAINER,
+    extension::OLD_LONG_PDCP_NUMBER,
+    extension::XW_RAN_CONTAINER,
+    extension::NR_RAN_CONTAINER,
+    extension::SESSION_CONTAINER,
+    extension::PDCP_NUMBER,
+];
 
 type Ring = RingBuf<MapData>;
 
@@ -167,7 +181,7 @@ impl Exceptions {
                 "socket"
             }
             exception::MIRROR => {
-                let copy = messages::g_pdu(header.teid, payload.get(..header.mtu.into()).unwrap_or(payload));
+                let copy = gtpu::data(Teid(header.teid), None, payload.get(..header.mtu.into()).unwrap_or(payload));
                 self.send(cx, &copy, ip_address(header.peer), N3, header.detail as u8);
                 "duplicate"
             }
@@ -185,12 +199,12 @@ impl Exceptions {
                 let local = ip_address(header.local);
                 let advertised = self.advertised.iter().copied().find(|it| it.is_ipv4() == local.is_ipv4());
                 let message =
-                    messages::error_indication(header.teid, advertised.unwrap_or(local), header.detail as u16);
+                    gtpu::error_indication(Teid(header.teid), advertised.unwrap_or(local), header.detail as u16);
                 self.answer(cx, header, &message);
                 "error_indication"
             }
             _ => {
-                self.answer(cx, header, &messages::supported_extensions());
+                self.answer(cx, header, &gtpu::supported_extensions(&KNOWN_EXTENSIONS));
                 "extension_notification"
             }
         };
@@ -227,7 +241,7 @@ impl Exceptions {
     /// Sends a finished G-PDU through the host, since it leaves by a link that the program is not on.
     fn send_by_socket(&mut self, cx: &Context<'_>, frame: &[u8]) {
         if let Some((source, destination, tos, message)) = packet::datagram(frame) {
-            self.send_from(cx, Some(source), message, (destination, GTPU_PORT).into(), tos);
+            self.send_from(cx, Some(source), message, (destination, gtpu::PORT).into(), tos);
         }
     }
 
@@ -248,16 +262,24 @@ impl Exceptions {
         }
     }
 
+    pub fn send_echo_request(&mut self, cx: &Context<'_>, peer: IpAddr, instance: u8, sequence: u16) {
+        self.send(cx, &gtpu::echo_request(sequence), peer, instance, 0);
+    }
+
+    pub fn send_end_marker(&mut self, cx: &Context<'_>, tunnel: Tunnel) {
+        self.send(cx, &gtpu::end_marker(Teid(tunnel.teid)), tunnel.peer, tunnel.instance, 0);
+    }
+
     /// Sends a GTP-U message to a peer in an instance.
-    pub fn send(&mut self, cx: &Context<'_>, message: &[u8], peer: IpAddr, instance: u8, tos: u8) {
+    fn send(&mut self, cx: &Context<'_>, message: &[u8], peer: IpAddr, instance: u8, tos: u8) {
         let sources = cx.plan.sources.get(usize::from(instance));
         let source = sources.and_then(|sources| sources[usize::from(peer.is_ipv6())]);
-        self.send_from(cx, source, message, (peer, GTPU_PORT).into(), tos);
+        self.send_from(cx, source, message, (peer, gtpu::PORT).into(), tos);
     }
 
     /// Sends a GTP-U message back to where a frame came from.
     fn answer(&mut self, cx: &Context<'_>, header: &Exception, message: &[u8]) {
-        self.send_from(cx, Some(ip_address(header.local)), message, (ip_address(header.peer), GTPU_PORT).into(), 0);
+        self.send_from(cx, Some(ip_address(header.local)), message, (ip_address(header.peer), gtpu::PORT).into(), 0);
     }
 
     fn send_from(&mut self, cx: &Context<'_>, local: Option<IpAddr>, message: &[u8], to: SocketAddr, tos: u8) {
@@ -282,27 +304,27 @@ impl Exceptions {
             cx.count_drop(Reason::WrongLink);
             return None;
         }
-        let Some(message) = messages::parse(datagram.data) else {
+        let Some(message) = gtpu::Message::parse_leniently(datagram.data) else {
             cx.count_drop(Reason::Malformed);
             return None;
         };
 
         match message.kind {
-            messages::ECHO_REQUEST => {
-                self.send_from(cx, Some(local), &messages::echo_response(message.sequence), datagram.from, 0);
+            gtpu::ECHO_REQUEST => {
+                self.send_from(cx, Some(local), &message.echo_response()?, datagram.from, 0);
             }
-            messages::ECHO_RESPONSE => {
-                return Some(Signal::EchoResponse { peer: datagram.from.ip(), sequence: message.sequence });
+            gtpu::ECHO_RESPONSE => {
+                return Some(Signal::EchoResponse { peer: datagram.from.ip(), sequence: message.sequence() });
             }
-            messages::ERROR_INDICATION => {
-                let (teid, peer) = messages::error_indication_subject(message.body)?;
+            gtpu::ERROR_INDICATION => {
+                let (Teid(teid), peer) = message.unknown_tunnel()?;
                 return Some(Signal::ErrorIndication { peer, teid });
             }
-            messages::SUPPORTED_EXTENSIONS => {
+            gtpu::SUPPORTED_EXTENSIONS => {
                 warn_limited!("{} does not support a GTP-U extension that it was sent", datagram.from);
             }
-            messages::G_PDU | messages::END_MARKER => {
-                let frame = packet::as_frame(datagram.from, (local, GTPU_PORT).into(), datagram.data)?;
+            gtpu::G_PDU | gtpu::END_MARKER => {
+                let frame = packet::as_frame(datagram.from, (local, gtpu::PORT).into(), datagram.data)?;
                 self.metrics.exception("from_socket");
                 self.inject(cx, inject::TUNNELLED, N3, 0, &[&frame]);
             }

@@ -3,12 +3,10 @@
 mod endpoints;
 mod exceptions;
 mod limits;
-mod messages;
 pub mod packet;
 mod paths;
 
 pub use endpoints::Endpoints;
 pub use exceptions::{Context, Exceptions, Signal, next_record};
 pub use limits::RecentErrors;
-pub use messages::{echo_request, end_marker};
 pub use paths::{Due, Paths};

@@ -2,18 +2,17 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
+
+use rustix::event::{EventfdFlags, eventfd};
 
 /// Lets other threads and signal handlers end the main loop's wait.
 pub struct Waker(File);
 
 impl Waker {
     pub fn new() -> io::Result<Self> {
-        // SAFETY: the call takes only numbers.
-        let fd = unsafe { libc::eventfd(0, libc::EFD_NONBLOCK | libc::EFD_CLOEXEC) };
-        // SAFETY: the descriptor is new.
-        if fd < 0 { Err(io::Error::last_os_error()) } else { Ok(Self(unsafe { File::from_raw_fd(fd) })) }
+        Ok(Self(eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?.into()))
     }
 
     pub fn fd(&self) -> RawFd {

@@ -6,9 +6,11 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+
+use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
+use rustix::io::Errno;
 
 use super::format::current::Entry;
 use super::format::{self, VERSION};
@@ -207,26 +209,16 @@ impl Journal {
         self.allocated >= needed && !self.is_broken
     }
 
-    fn allocate(&self, end: u64) -> io::Result<()> {
-        let (fd, more) = (self.file.as_raw_fd(), end - self.len);
-        // SAFETY: the call takes only numbers.
-        if unsafe { libc::fallocate(fd, libc::FALLOC_FL_KEEP_SIZE, self.len as i64, more as i64) } == 0 {
-            return Ok(());
-        }
-        match io::Error::last_os_error() {
-            error if error.raw_os_error() == Some(libc::EOPNOTSUPP) && self.free_space() > 4 * more => Ok(()),
-            error => Err(error),
+    fn allocate(&self, end: u64) -> rustix::io::Result<()> {
+        let more = end - self.len;
+        match fallocate(&self.file, FallocateFlags::KEEP_SIZE, self.len, more) {
+            Err(Errno::OPNOTSUPP) if self.free_space() > 4 * more => Ok(()),
+            result => result,
         }
     }
 
     fn free_space(&self) -> u64 {
-        // SAFETY: the structure is plain integers, and the call fills it or leaves it zero.
-        let space = unsafe {
-            let mut space: libc::statvfs = std::mem::zeroed();
-            libc::fstatvfs(self.file.as_raw_fd(), &raw mut space);
-            space
-        };
-        space.f_bavail.saturating_mul(space.f_frsize)
+        fstatvfs(&self.file).map_or(0, |space| space.f_bavail.saturating_mul(space.f_frsize))
     }
 
     /// The file's number and length, as the tables record them.
