@@ -8,13 +8,8 @@ use std::path::Path;
 
 /// A capture of link type "upper PDU", in which each record names its dissector.
 fn write_capture(world: &World, path: &Path) {
-    let mut file = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 1 << 18, 252].map(u32::to_le_bytes).concat();
-    for (protocol, octets) in &world.wire {
-        let record = [&[0, 12, 0, 4][..], format!("{protocol:\0<4}").as_bytes(), &[0; 4], octets].concat();
-        file.extend([0, 0, record.len() as u32, record.len() as u32].map(u32::to_le_bytes).concat());
-        file.extend(record);
-    }
-    std::fs::write(path, file).unwrap();
+    let packets = world.wire.iter().map(|(protocol, octets)| capture_file::for_dissector(protocol, octets));
+    std::fs::write(path, capture_file::in_memory(capture_file::Link::UpperPdu, packets).unwrap()).unwrap();
 }
 
 fn tshark(world: &World) -> String {

@@ -9,10 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use pcap_file::DataLink;
-use pcap_file::pcapng::PcapNgWriter;
-use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
-use pcap_file::pcapng::blocks::interface_description::{InterfaceDescriptionBlock, InterfaceDescriptionOption};
+use capture_file::{Link, PcapNg};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::options::{Asking, session_name};
@@ -42,12 +39,9 @@ pub struct Options {
     asking: Asking,
 }
 
-fn create(path: &Path) -> anyhow::Result<PcapNgWriter<File>> {
+fn create(path: &Path) -> anyhow::Result<PcapNg<File>> {
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
-    let mut writer = PcapNgWriter::new(file.with_context(|| format!("cannot create {}", path.display()))?)?;
-    let options = vec![InterfaceDescriptionOption::IfTsResol(9)];
-    writer.write_pcapng_block(InterfaceDescriptionBlock { linktype: DataLink::ETHERNET, snaplen: 0, options })?;
-    Ok(writer)
+    Ok(PcapNg::new(file.with_context(|| format!("cannot create {}", path.display()))?, Link::Ethernet)?)
 }
 
 fn verdict(packet: &TracedPacket) -> String {
@@ -81,16 +75,11 @@ pub fn run(options: Options) -> anyhow::Result<()> {
             for packet in traced.packets.iter().take(left) {
                 print(if options.asking.json { serde_json::to_string(packet)? } else { line(packet) })?;
                 if let Some(writer) = &mut writer {
-                    let (data, timestamp) = (hex::decode(&packet.frame)?, Duration::from_nanos(packet.time_ns));
-                    let (original_len, options) =
-                        (data.len() as u32, vec![EnhancedPacketOption::Comment(verdict(packet).into())]);
-                    writer.write_pcapng_block(EnhancedPacketBlock {
-                        interface_id: 0,
-                        timestamp,
-                        original_len,
-                        data: data.into(),
-                        options,
-                    })?;
+                    writer.write(
+                        Duration::from_nanos(packet.time_ns),
+                        &hex::decode(&packet.frame)?,
+                        &verdict(packet),
+                    )?;
                 }
             }
             left = left.saturating_sub(traced.packets.len());

@@ -19,8 +19,6 @@ const MAX_PACKET: u32 = 1 << 18;
 pub enum Link {
     /// An Ethernet header.
     Ethernet,
-    /// An IPv4 header.
-    Ipv4,
     /// The name of the Wireshark dissector for the rest; see [`for_dissector`].
     UpperPdu,
 }
@@ -29,7 +27,6 @@ impl Link {
     fn data_link(self) -> DataLink {
         match self {
             Self::Ethernet => DataLink::ETHERNET,
-            Self::Ipv4 => DataLink::IPV4,
             Self::UpperPdu => DataLink::WIRESHARK_UPPER_PDU,
         }
     }

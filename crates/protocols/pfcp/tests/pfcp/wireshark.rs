@@ -6,21 +6,14 @@ use std::process::{Command, Stdio};
 use pfcp::*;
 
 use crate::samples;
-use crate::wire::{hex, ie, session_message};
+use crate::wire::{ie, session_message};
 
 /// A field's name without `pfcp.`, its value, and the line that Wireshark shows for it.
 type Field = (String, String, String);
 
 fn pcap(datagrams: &[Vec<u8>]) -> Vec<u8> {
-    // Big-endian, with link type 228: raw IPv4.
-    let mut file = hex("a1b2c3d4 0002 0004 00000000 00000000 0000ffff 000000e4");
-    for datagram in datagrams {
-        let length = 28 + datagram.len() as u32;
-        let words = [0, 0, length, length, 0x4500_0000 | length, 0, 0x4011_0000, 0xc000_0201, 0xc000_0202];
-        file.extend(words.into_iter().chain([0x2265_2265, (length - 20) << 16]).flat_map(u32::to_be_bytes));
-        file.extend(datagram);
-    }
-    file
+    let packets = datagrams.iter().map(|datagram| capture_file::for_dissector("pfcp", datagram));
+    capture_file::in_memory(capture_file::Link::UpperPdu, packets).unwrap()
 }
 
 fn dissect(datagrams: &[Vec<u8>]) -> Vec<Vec<Field>> {
