@@ -8,17 +8,10 @@ use std::{fs, time::Duration};
 /// The CPU time that a process has had, in user space and in the kernel.
 fn cpu_seconds(process: u32) -> Result<f64> {
     let stat = fs::read_to_string(format!("/proc/{process}/stat"))?;
-    let ticks: u64 = stat
-        .rsplit(')')
-        .next()
-        .unwrap_or("")
-        .split_whitespace()
-        .skip(11)
-        .take(2)
-        .map(str::parse::<u64>)
-        .sum::<Result<_, _>>()?;
-    // SAFETY: `sysconf` only reads its argument.
-    Ok(ticks as f64 / unsafe { libc::sysconf(libc::_SC_CLK_TCK) } as f64)
+    // The name may hold anything, so the fields are counted from its end. These two are utime and stime.
+    let after_name = stat.rsplit(')').next().unwrap_or_default();
+    let ticks: u64 = after_name.split_whitespace().skip(11).take(2).map(str::parse::<u64>).sum::<Result<_, _>>()?;
+    Ok(ticks as f64 / rustix::param::clock_ticks_per_second() as f64)
 }
 
 fn peak_mebibytes(process: u32) -> Result<f64> {
@@ -56,7 +49,8 @@ fn measure(network: &mut Network, ues: u32) -> Result<Value> {
     lab::wait_until("the last sessions", patience, || {
         network.api("GET", "/metrics", "").is_ok_and(|metrics| metrics.contains(&established))
     })?;
-    let (cpu, peak) = (cpu_seconds(core)? - before, peak_mebibytes(core)?);
+    let cpu = cpu_seconds(core)? - before;
+    let peak = peak_mebibytes(core)?;
 
     let status: Value = serde_json::from_str(&network.api("GET", "/v1/status", "")?)?;
     ensure!(status["ues"] == ues && status["sessions"] == ues, "the core holds {status}");

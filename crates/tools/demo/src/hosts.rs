@@ -1,6 +1,6 @@
 //! The namespaces, and the wires between them.
 
-use crate::network::{EDGE_SERVER, SERVER_V6};
+use crate::addresses::{EDGE_SERVER, SERVER_V6};
 use crate::plan::{AMFS, POOL, POOL_V6, Plan, SBI, Site, site_address};
 use anyhow::Result;
 use lab::{Capture, Host, Lab};
@@ -32,8 +32,12 @@ fn forward(host: &Host) -> Result<()> {
 
 impl Hosts {
     pub(crate) fn wire(lab: &Lab, plan: &Plan) -> Result<Self> {
-        let (ran, upf, core, dn) = (lab.host("ran")?, lab.host("upf")?, lab.host("core")?, lab.host("dn")?);
-        let (links, mut taps) = ([(2, &core, &ran), (3, &upf, &ran), (4, &upf, &core), (6, &upf, &dn)], Vec::new());
+        let ran = lab.host("ran")?;
+        let upf = lab.host("upf")?;
+        let core = lab.host("core")?;
+        let dn = lab.host("dn")?;
+        let links = [(2, &core, &ran), (3, &upf, &ran), (4, &upf, &core), (6, &upf, &dn)];
+        let mut taps = Vec::new();
         for (number, near, far) in links.into_iter().chain(plan.second_n6.then_some((8, &upf, &dn))) {
             let link = if number == 8 { "n6b".into() } else { format!("n{number}") };
             lab.wire((near, &link), (far, &link))?;
@@ -55,7 +59,8 @@ impl Hosts {
         if plan.split {
             hosts.split_core(lab)?;
         } else if plan.home.is_some() {
-            let (core, home) = (hosts.core.clone(), lab.host("home")?);
+            let core = hosts.core.clone();
+            let home = lab.host("home")?;
             hosts.join(lab, &[&core, &home])?;
             hosts.home = Some(home);
         }
@@ -76,7 +81,9 @@ impl Hosts {
     }
 
     fn split_core(&mut self, lab: &Lab) -> Result<()> {
-        let (core, hub, amf) = (self.core.clone(), lab.host("hub")?, lab.host("amf")?);
+        let core = self.core.clone();
+        let hub = lab.host("hub")?;
+        let amf = lab.host("amf")?;
         self.join(lab, &[&core, &hub, &amf])?;
         lab.wire((&amf, "n2"), (&self.ran, "n2b"))?;
         amf.address("n2", &format!("{}/24", AMFS[1]))?;
@@ -90,11 +97,13 @@ impl Hosts {
     /// The gNBs' host is the router between the UPFs.
     fn add_site(&mut self, lab: &Lab, site: &Site) -> Result<()> {
         let index = self.sites.len();
-        let (upf, address) = (lab.host(&format!("upf{}", index + 2))?, |link, end| site_address(index, link, end));
+        let upf = lab.host(&format!("upf{}", index + 2))?;
+        let address = |link, end| site_address(index, link, end);
         let network = if site.edge { lab.host(&format!("edge{}", index + 2))? } else { self.dn.clone() };
         let core = self.home.clone().filter(|_| index == 0).unwrap_or(self.core.clone());
         for (number, far) in [(3, &self.ran), (4, &core), (6, &network)] {
-            let (near_link, far_link) = (format!("n{number}"), format!("n{number}-upf{}", index + 2));
+            let near_link = format!("n{number}");
+            let far_link = format!("n{number}-upf{}", index + 2);
             lab.wire((&upf, &near_link), (far, &far_link))?;
             upf.address(&near_link, &format!("{}/24", address(number, 1)))?;
             far.address(&far_link, &format!("{}/24", address(number, 2)))?;

@@ -6,6 +6,9 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::time::Duration;
 
+/// How long anything may take on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
 /// Sends a request to a port on `host`'s loopback, and returns the body of a successful answer.
 pub(crate) fn request(host: &Host, port: u16, method: &str, path: &str, body: &str) -> Result<String> {
     request_with(host, port, &format!("{method} {path}"), "", body)
@@ -14,7 +17,7 @@ pub(crate) fn request(host: &Host, port: u16, method: &str, path: &str, body: &s
 /// The same with further header lines. `line` has the method and the path.
 pub(crate) fn request_with(host: &Host, port: u16, line: &str, headers: &str, body: &str) -> Result<String> {
     let mut stream = host.enter(|| TcpStream::connect((Ipv4Addr::LOCALHOST, port)))?;
-    stream.set_read_timeout(Some(Duration::from_secs(30)))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
     let head = format!("{line} HTTP/1.0\r\nHost: localhost\r\n{headers}Content-Length: {}\r\n\r\n", body.len());
     stream.write_all((head + body).as_bytes())?;
     let mut response = String::new();
@@ -29,12 +32,12 @@ pub(crate) fn request_with(host: &Host, port: u16, line: &str, headers: &str, bo
 pub(crate) fn receive(listener: &TcpListener) -> Result<serde_json::Value> {
     listener.set_nonblocking(true)?;
     let mut accepted = None;
-    lab::wait_until("a notification", crate::network::PATIENCE, || {
+    lab::wait_until("a notification", PATIENCE, || {
         accepted = listener.accept().ok();
         accepted.is_some()
     })?;
     let (stream, _) = accepted.context("nobody has connected")?;
-    stream.set_read_timeout(Some(crate::network::PATIENCE))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
     let mut reader = BufReader::new(&stream);
     let head: Vec<_> = (&mut reader).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
     let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());

@@ -6,6 +6,7 @@
 //!   ran (ran-sim) ---- N3 ---- upf (upf-agent) ---- N6 ---- dn
 //! ```
 
+mod addresses;
 pub mod bench;
 pub mod hosts;
 mod http;

@@ -5,7 +5,7 @@ use clap::Parser;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use upfront_demo::network::{Network, Plan, SERVER};
-use upfront_demo::scenarios::{Scenario, note, step};
+use upfront_demo::scenarios::{Script, note, step};
 
 /// Builds a 5G network in private namespaces from the real programs, and checks it with real packets. Needs root.
 #[derive(Parser)]
@@ -13,7 +13,7 @@ use upfront_demo::scenarios::{Scenario, note, step};
 struct Cli {
     /// What to show
     #[arg(long, value_name = "NAME", default_value = "attach")]
-    scenario: Scenario,
+    scenario: Script,
     /// Record every link into this file, with NAS not ciphered
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
@@ -57,7 +57,8 @@ fn play(cli: &Cli) -> Result<()> {
 fn keep(network: &Network) -> Result<()> {
     let inside = |host: &lab::Host| format!("sudo ip netns exec {}", host.namespace());
     let program = |name| lab::binary(name).map(|path| path.display().to_string());
-    let (ran_sim, socket) = (program("ran-sim")?, network.path("ran-sim.sock"));
+    let ran_sim = program("ran-sim")?;
+    let socket = network.path("ran-sim.sock");
     step("The network stays up. Things to try:");
     note(format_args!("{} ping {SERVER}", inside(&network.ran)));
     note(format_args!("{} {} ues", inside(&network.core), program("smf-lite")?));
@@ -78,11 +79,12 @@ fn main() -> ExitCode {
         Some(ues) => upfront_demo::bench::run(ues).map(|figures| println!("{figures:#}")),
         None => play(&cli),
     };
-    outcome.map_or_else(
-        |error| {
+
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
             eprintln!("\nupfront-demo: {error:#}");
             ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+        }
+    }
 }

@@ -1,37 +1,21 @@
 //! The configuration files and the processes.
 
+pub use crate::addresses::{EDGE_SERVER, IMSI, SERVER, SERVER_V6, imsi};
 use crate::hosts::Hosts;
 use crate::http;
+pub use crate::http::PATIENCE;
 pub use crate::plan::Plan;
 use crate::plan::site_address;
 use anyhow::{Context, Result, ensure};
 use lab::{Host, Lab, Process};
 use std::fs::{self, OpenOptions};
 use std::io::Write;
-use std::net::Ipv4Addr;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::Command;
-use std::time::Duration;
-
-/// The server in the data network.
-pub const SERVER: Ipv4Addr = Ipv4Addr::new(198, 18, 6, 2);
-/// Its IPv6 address.
-pub const SERVER_V6: &str = "2001:db8:6::2";
-/// An address that the data network and each edge server have.
-pub const EDGE_SERVER: Ipv4Addr = Ipv4Addr::new(198, 18, 6, 9);
-/// The first UE's subscription, in the PLMN that is set aside for tests.
-pub const IMSI: &str = "001010000000001";
-/// How long anything may take on a busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) const UPF_API: u16 = 9090;
 pub(crate) const CORE_API: u16 = 9091;
-
-/// The subscription of a UE, by its number.
-pub fn imsi(ue: usize) -> String {
-    format!("00101{:010}", ue + 1)
-}
 
 /// One of the processes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -61,8 +45,9 @@ pub struct Network {
     upf_arguments: Vec<String>,
     /// An application's token for the NEF, made up likewise.
     pub(crate) token: String,
-    /// How many UEs there are, and more flags for their subscriptions.
-    subscribers: (usize, Vec<&'static str>),
+    ues: usize,
+    /// More flags of each UE's `subscriber add`.
+    subscription: Vec<&'static str>,
     /// What owns all of this.
     pub lab: Lab,
 }
@@ -90,20 +75,29 @@ impl Network {
         }
         let lab = Lab::new("demo")?;
         let hosts = Hosts::wire(&lab, plan)?;
-        let [k, opc, token] =
-            [(); 3].map(|()| nas::random::<16>().iter().map(|octet| format!("{octet:02x}")).collect());
-        let (upf_arguments, subscribers) = (plan.upf.clone(), (1 + plan.more_ues.len(), plan.subscription.clone()));
-        let network = Self { processes: Vec::new(), hosts, keys: [k, opc], token, upf_arguments, subscribers, lab };
+        let secret = || hex::encode(nas::random::<16>());
+        let network = Self {
+            processes: Vec::new(),
+            hosts,
+            keys: [secret(), secret()],
+            token: secret(),
+            upf_arguments: plan.upf.clone(),
+            ues: 1 + plan.more_ues.len(),
+            subscription: plan.subscription.clone(),
+            lab,
+        };
         network.configure(plan)?;
         Ok(network)
     }
 
     fn configure(&self, plan: &Plan) -> Result<()> {
-        for (process, name) in ["smf-lite", "hub", "second-amf"].iter().enumerate().take(if plan.split { 3 } else { 1 })
-        {
+        let names: &[&str] = if plan.split { &["smf-lite", "hub", "second-amf"] } else { &["smf-lite"] };
+        for (process, name) in names.iter().enumerate() {
             self.write(&format!("{name}.toml"), &plan.core_file(process))?;
         }
-        plan.home_file().map(|text| self.write("home.toml", &text)).transpose()?;
+        if let Some(text) = plan.home_file() {
+            self.write("home.toml", &text)?;
+        }
         self.write("af.token", &self.token)?;
         self.write("upf-agent.toml", &plan.upf_config)?;
         self.write("ran-sim.toml", &plan.ran_file(&self.keys)).map(drop)
@@ -171,9 +165,9 @@ impl Network {
 
     /// Adds the UEs' subscribers, or replaces them with ones that have these further flags.
     pub fn provision(&self, flags: &[&str]) -> Result<()> {
-        (0..self.subscribers.0).try_for_each(|ue| {
+        (0..self.ues).try_for_each(|ue| {
             let mut command = self.smf_lite()?;
-            command.args(["subscriber", "add", "--replace", "--imsi", &imsi(ue)]).args(&self.subscribers.1).args(flags);
+            command.args(["subscriber", "add", "--replace", "--imsi", &imsi(ue)]).args(&self.subscription).args(flags);
             output(command.env("SMF_LITE_K", &self.keys[0]).env("SMF_LITE_OPC", &self.keys[1])).map(drop)
         })
     }
@@ -182,40 +176,50 @@ impl Network {
         self.path(&format!("{}-state", self.place(upf).0.trim_end_matches("-agent")))
     }
 
+    /// The command that runs `program` in the foreground.
+    fn run_command(&self, program: Program) -> Result<Command> {
+        match program {
+            Program::Upf => self.upf_command(program, "198.18.4.1"),
+            Program::Site(site) => self.upf_command(program, &site_address(site, 4, 1)),
+            Program::Ran => {
+                let mut command = self.ran_sim()?;
+                command.args(["run", "--config"]).arg(self.path("ran-sim.toml"));
+                Ok(command)
+            }
+            Program::Core | Program::Hub | Program::SecondAmf | Program::Home => {
+                let mut command = self.core_process(program)?;
+                command.arg("run");
+                Ok(command)
+            }
+        }
+    }
+
+    fn upf_command(&self, upf: Program, n4: &str) -> Result<Command> {
+        let (name, host) = self.place(upf);
+        let mut command = host.command(lab::binary("upf-agent")?);
+        command.args(["run", "--n3", "n3", "--n6", "n6", "--n4", n4]).args(&self.upf_arguments);
+        command.arg("--config").arg(self.path("upf-agent.toml"));
+        command.arg("--state-dir").arg(self.state_dir(upf));
+        command.arg("--pin-dir").arg(self.lab.bpffs()?.join(name));
+        Ok(command)
+    }
+
+    fn is_ready(&self, program: Program) -> bool {
+        let port = match program {
+            Program::Ran => return self.status().is_ok_and(|status| status.gnbs.iter().all(|gnb| gnb.up)),
+            Program::Upf | Program::Site(_) => UPF_API,
+            Program::Core | Program::Hub | Program::SecondAmf | Program::Home => CORE_API,
+        };
+        http::request(self.place(program).1, port, "GET", "/readyz", "").is_ok()
+    }
+
     /// Starts a program, and waits until it is ready.
     pub fn start(&mut self, program: Program) -> Result<()> {
-        let (name, host) = self.place(program);
-        let mut command = match program {
-            Program::Upf | Program::Site(_) => host.command(lab::binary("upf-agent")?),
-            Program::Ran => self.ran_sim()?,
-            _ => self.core_process(program)?,
-        };
-        command.arg("run");
-        match program {
-            Program::Upf | Program::Site(_) => {
-                let n4 = if let Program::Site(site) = program { site_address(site, 4, 1) } else { "198.18.4.1".into() };
-                command.args(["--n3", "n3", "--n6", "n6", "--n4", &n4]).args(&self.upf_arguments);
-                command.arg("--config").arg(self.path("upf-agent.toml"));
-                command
-                    .arg("--state-dir")
-                    .arg(self.state_dir(program))
-                    .arg("--pin-dir")
-                    .arg(self.lab.bpffs()?.join(&name));
-            }
-            Program::Ran => _ = command.arg("--config").arg(self.path("ran-sim.toml")),
-            _ => {}
-        }
-        let mut process = self.lab.spawn(&name, &mut command)?;
-        let ready = lab::wait_until(&format!("{name} to be ready"), 2 * PATIENCE, || {
-            !process.is_running()
-                || match program {
-                    Program::Upf | Program::Site(_) => http::request(host, UPF_API, "GET", "/readyz", "").is_ok(),
-                    Program::Core | Program::Hub | Program::SecondAmf | Program::Home => {
-                        http::request(host, CORE_API, "GET", "/readyz", "").is_ok()
-                    }
-                    Program::Ran => self.status().is_ok_and(|status| status.gnbs.iter().all(|gnb| gnb.up)),
-                }
-        });
+        let (name, _) = self.place(program);
+        let mut process = self.lab.spawn(&name, &mut self.run_command(program)?)?;
+        let is_settled = || !process.is_running() || self.is_ready(program);
+        let ready = lab::wait_until(&format!("{name} to be ready"), 2 * PATIENCE, is_settled);
+
         ensure!(process.is_running(), "{name} has stopped");
         self.processes.retain(|(other, _)| *other != program);
         self.processes.push((program, process));

@@ -1,6 +1,6 @@
 //! What differs between uses of the network, and the configuration files that follow from it.
 
-use crate::network::{SERVER, imsi};
+use crate::addresses::{SERVER, imsi};
 
 pub(crate) const POOL: &str = "10.64.0.0/12";
 pub(crate) const POOL_V6: &str = "2001:db8:cafe::/48";
@@ -102,7 +102,8 @@ impl Plan {
 
     /// The file of one process of the core, by its place in [`SBI`].
     pub(crate) fn core_file(&self, process: usize) -> String {
-        let (Self { core, amf, smf, upf_keys, .. }, plmn) = (self, self.plmn());
+        let Self { core, amf, smf, upf_keys, .. } = self;
+        let plmn = self.plmn();
         let table = |(index, site): (usize, &Site)| {
             format!("[[upf]]\naddress = \"{}\"\n{}\n\n", site_address(index, 4, 1), site.keys)
         };

@@ -2,16 +2,17 @@
 
 use crate::network::{Network, PATIENCE, SERVER};
 use anyhow::{Context, Result, anyhow, ensure};
+use rustix::net::sockopt::set_socket_send_buffer_size;
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 use std::io::{Read, Write};
-use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 /// Ports for which Wireshark has no dissector, so that it shows the payload as data.
 const UE_PORT: u16 = 47_100;
-const TCP_PORT: u16 = 47_101;
+pub(crate) const TCP_PORT: u16 = 47_101;
 /// The server's port for ordinary datagrams.
 pub const UDP_PORT: u16 = 47_102;
 /// The octets of each numbered datagram.
@@ -29,7 +30,8 @@ pub fn ping(network: &Network, target: &str) -> Result<String> {
 
 /// Runs `action` under a TCP transfer to the UE, and returns how many octets have arrived intact.
 pub fn transfer_during(network: &Network, action: impl FnOnce() -> Result<()>) -> Result<usize> {
-    let (running, done) = (AtomicBool::new(false), AtomicBool::new(false));
+    let running = AtomicBool::new(false);
+    let done = AtomicBool::new(false);
     thread::scope(|scope| {
         let go_on = |sent| {
             running.store(sent > 0, Relaxed);
@@ -54,13 +56,19 @@ pub enum Direction {
 
 /// Sends over TCP for a second or up to `most` octets, checks every octet, and returns their number and the time taken.
 pub fn transfer(network: &Network, direction: Direction, most: usize) -> Result<(usize, Duration)> {
+    transfer_with(network, SERVER.into(), direction, most)
+}
+
+/// The same with any address of the data network.
+pub fn transfer_with(
+    network: &Network,
+    server: IpAddr,
+    direction: Direction,
+    most: usize,
+) -> Result<(usize, Duration)> {
     let start = std::sync::OnceLock::new();
-    transfer_while(
-        network,
-        direction,
-        |sent| sent < most && start.get_or_init(Instant::now).elapsed() < Duration::from_secs(1),
-        false,
-    )
+    let go_on = |sent| sent < most && start.get_or_init(Instant::now).elapsed() < Duration::from_secs(1);
+    checked_transfer(network, server, direction, go_on, false)
 }
 
 /// The same for as long as `go_on` says, given the octets sent. With `slow`, little is left queued when it stops.
@@ -70,19 +78,31 @@ pub fn transfer_while(
     go_on: impl Fn(usize) -> bool + Sync,
     slow: bool,
 ) -> Result<(usize, Duration)> {
+    checked_transfer(network, SERVER.into(), direction, go_on, slow)
+}
+
+fn checked_transfer(
+    network: &Network,
+    server: IpAddr,
+    direction: Direction,
+    go_on: impl Fn(usize) -> bool + Sync,
+    slow: bool,
+) -> Result<(usize, Duration)> {
     const PERIOD: usize = 61;
     const CHUNK: usize = PERIOD * 1024;
     let pattern: Vec<u8> = (0..CHUNK + PERIOD).map(|index| b'A' + (index % PERIOD) as u8).collect();
-    let address = SocketAddr::from((SERVER, TCP_PORT));
+
+    let address = SocketAddr::from((server, TCP_PORT));
     let listener = network.dn.enter(|| TcpListener::bind(address))?;
     let ue = network.ran.enter(|| TcpStream::connect_timeout(&address, PATIENCE)).context("the UE cannot connect")?;
     let server = listener.accept()?.0;
     let (mut sender, mut receiver) = if direction == Direction::Uplink { (ue, server) } else { (server, ue) };
     if slow {
-        set_buffer(&sender, libc::SO_SNDBUF, 32 << 10);
+        set_socket_send_buffer_size(&sender, 32 << 10)?;
     }
     sender.set_write_timeout(Some(PATIENCE))?;
     receiver.set_read_timeout(Some(PATIENCE))?;
+
     let start = Instant::now();
     thread::scope(|scope| {
         let sending = scope.spawn(|| {
@@ -93,7 +113,8 @@ pub fn transfer_while(
             }
             sender.shutdown(Shutdown::Write).map(|()| sent)
         });
-        let (mut buffer, mut received) = (vec![0; CHUNK], 0);
+        let mut buffer = vec![0; CHUNK];
+        let mut received = 0;
         while let length @ 1.. = receiver.read(&mut buffer).context("the transfer has stalled")? {
             ensure!(
                 buffer[..length] == pattern[received % PERIOD..][..length],
@@ -105,19 +126,6 @@ pub fn transfer_while(
         ensure!(received == sent, "{received} of {sent} octets arrived");
         Ok((received, start.elapsed()))
     })
-}
-
-fn set_buffer(socket: &impl AsRawFd, option: libc::c_int, size: libc::c_int) {
-    // SAFETY: the pointer and the length describe `size`.
-    unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_SOCKET,
-            option,
-            (&raw const size).cast(),
-            size_of_val(&size) as _,
-        )
-    };
 }
 
 /// Numbered datagrams from the server to the UE.
@@ -137,8 +145,8 @@ impl Numbered {
     /// The same for the UE with this address.
     pub fn to(network: &Network, address: Ipv4Addr, port: u16) -> Result<Self> {
         let target = SocketAddr::from((address, UE_PORT));
-        let (server, ue) = (network.dn.udp((SERVER, port))?, network.ran.udp(target)?);
-        set_buffer(&ue, libc::SO_RCVBUFFORCE, 64 << 20);
+        let server = network.dn.udp((SERVER, port))?;
+        let ue = network.ran.udp(target)?;
         Ok(Self { server, ue, target, sent: AtomicU32::new(0) })
     }
 
@@ -149,7 +157,7 @@ impl Numbered {
     }
 
     fn send_here(&self, count: u32) -> Result<()> {
-        stay_on_one_cpu();
+        stay_on_one_cpu()?;
         for _ in 0..count {
             self.burst(1)?;
             thread::sleep(Duration::from_millis(1));
@@ -186,7 +194,8 @@ impl Numbered {
     /// The numbers that arrive until all have, or none has for `quiet`.
     pub fn collect(&self, quiet: Duration) -> Result<Vec<u32>> {
         self.ue.set_read_timeout(Some(quiet))?;
-        let (mut numbers, mut buffer) = (Vec::new(), [0; DATAGRAM]);
+        let mut numbers = Vec::new();
+        let mut buffer = [0; DATAGRAM];
         while numbers.len() < self.sent.load(Relaxed) as usize
             && let Ok(length) = self.ue.recv(&mut buffer)
         {
@@ -200,7 +209,8 @@ impl Numbered {
 
     /// Checks that every datagram has arrived, once and in order, and returns how many there were.
     pub fn verify(&self) -> Result<u32> {
-        let (numbers, sent) = (self.collect(Duration::from_secs(10))?, self.sent.load(Relaxed));
+        let numbers = self.collect(Duration::from_secs(10))?;
+        let sent = self.sent.load(Relaxed);
         let wrong = numbers.iter().zip(0..).find(|(got, expected)| *got != expected);
         ensure!(
             wrong.is_none(),
@@ -213,13 +223,8 @@ impl Numbered {
 }
 
 /// A veth hands packets on in the sender's CPU, so a sender that moved could overtake itself.
-fn stay_on_one_cpu() {
-    // SAFETY: the set is plain data of the size given, and the CPU's number is checked against it.
-    unsafe {
-        let (mut set, cpu): (libc::cpu_set_t, _) = (std::mem::zeroed(), libc::sched_getcpu());
-        if (0..libc::CPU_SETSIZE).contains(&cpu) {
-            libc::CPU_SET(cpu as usize, &mut set);
-            libc::sched_setaffinity(0, size_of_val(&set), &raw const set);
-        }
-    }
+fn stay_on_one_cpu() -> Result<()> {
+    let mut set = CpuSet::new();
+    set.set(sched_getcpu());
+    Ok(sched_setaffinity(None, &set)?)
 }

@@ -34,7 +34,8 @@ export SMF_LITE_DATABASE=/run/db/s.db
 #[test]
 fn ues_register_over_the_kernels_sctp() -> Result<()> {
     let lab = Lab::new("sctp")?;
-    let (host, directory) = (lab.host("host")?, lab.dir());
+    let host = lab.host("host")?;
+    let directory = lab.dir();
     let gnb = |id| format!("[[gnb]]\nid = {id}\nn3 = \"127.0.1.{id}\"\ntac = 1\nslices = [1]\n");
     let ue = format!("[[ue]]\nimsi = \"001010000000001\"\nk = \"{KEY}\"\nopc = \"{KEY}\"\n");
     fs::write(directory.join("ran.toml"), format!("plmn = \"001-01\"\namf = \"127.0.0.1\"\n{}{}{ue}", gnb(1), gnb(2)))?;
@@ -43,7 +44,8 @@ fn ues_register_over_the_kernels_sctp() -> Result<()> {
         directory.join("s.csv"),
         String::from("imsi,k,opc\n") + &String::from_iter((1..=20).map(|n| format!("00101{n:010},{KEY},{KEY}\n"))),
     )?;
-    let (smf_lite, ran_sim) = (lab::binary("smf-lite")?, lab::binary("ran-sim")?);
+    let smf_lite = lab::binary("smf-lite")?;
+    let ran_sim = lab::binary("ran-sim")?;
     upfront_demo::network::output(host.command(&smf_lite).current_dir(directory).args([
         "--config",
         "core.toml",

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "helpers of tests")]
 
 use lab::Lab;
+use rustix::process::{Pid, Signal, kill_process};
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -15,7 +16,8 @@ fn demo(directory: &Path) -> Command {
     command
 }
 
-/// Plays a scenario, and checks that its capture is clean and has each of `expected` in some frame's summary.
+/// Plays a scenario, and checks that its capture is clean and has each of `expected` in some frame's summary
+/// or list of protocols.
 fn play(scenario: &str, expected: &[&str]) {
     let scratch = Lab::new("scratch").unwrap();
     let pcap = scratch.dir().join("demo.pcap");
@@ -39,13 +41,16 @@ fn play(scenario: &str, expected: &[&str]) {
     }
     tshark.args(["-d", "tcp.port==7777,http2", "-T", "fields"]);
     tshark.args(
-        ["_ws.col.Info", "_ws.malformed", "_ws.expert.severity", "_ws.expert.message"]
+        ["_ws.col.Info", "frame.protocols", "_ws.malformed", "_ws.expert.severity", "_ws.expert.message"]
             .iter()
             .flat_map(|field| ["-e", field]),
     );
     let frames = output(tshark.arg("-r").arg(&pcap)).unwrap();
     const ERROR: &str = "8388608";
-    let is_bad = |frame: &&str| matches!(frame.split('\t').collect::<Vec<_>>()[..], [_, malformed, severity, _] if !malformed.is_empty() || severity.contains(ERROR));
+    let is_bad = |frame: &&str| {
+        let fields: Vec<_> = frame.split('\t').collect();
+        matches!(fields[..], [.., malformed, severity, _] if !malformed.is_empty() || severity.contains(ERROR))
+    };
     let bad: Vec<_> = frames.lines().filter(is_bad).take(5).collect();
     assert!(bad.is_empty(), "{bad:#?}");
     let common = [
@@ -229,8 +234,7 @@ fn an_interrupted_demo_cleans_up() {
     let name = lab_name(scratch.dir());
     let own = running.id().to_string();
     let started = processes(&name).lines().filter(|id| *id != own).map(|id| format!("{id}\n")).collect::<String>();
-    // SAFETY: the process is this test's child, and has not been waited for.
-    unsafe { libc::kill(running.id() as _, libc::SIGINT) };
+    kill_process(Pid::from_child(&running), Signal::INT).unwrap();
     assert!(!running.wait().unwrap().success());
     await_removal(scratch.dir(), &name, &started);
 }
@@ -239,8 +243,8 @@ fn an_interrupted_demo_cleans_up() {
 fn a_kept_demo_works_afterwards_and_goes_with_the_command_that_it_prints() {
     let scratch = Lab::new("scratch").unwrap();
     let told = output(demo(scratch.dir()).arg("--keep")).unwrap();
-    let (name, hints) =
-        (lab_name(scratch.dir()), Vec::from_iter(told.lines().filter_map(|line| line.trim().strip_prefix("sudo "))));
+    let name = lab_name(scratch.dir());
+    let hints = Vec::from_iter(told.lines().filter_map(|line| line.trim().strip_prefix("sudo ")));
     let run = |word: &str, more: &str| {
         let mut words =
             hints.iter().find(|hint| hint.contains(word)).unwrap().split(' ').chain(more.split_whitespace());

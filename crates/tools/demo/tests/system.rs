@@ -149,10 +149,10 @@ fn a_reload_applies_a_good_policy_and_survives_a_bad_file() {
         let good = std::fs::read_to_string(network.path("smf-lite.toml"))?
             + "[flow.web]\nfive_qi = 8\nfilters = [{ protocol = \"icmp\" }]\n";
         network.write("smf-lite.toml", &good.replace("five_qi", "fiveqi"))?;
-        network.process(Program::Core)?.signal(libc::SIGHUP)?;
+        network.process(Program::Core)?.signal(rustix::process::Signal::HUP.as_raw())?;
         lab::wait_until("the complaint", PATIENCE, || network.logs().contains("did you mean `five_qi`"))?;
         network.write("smf-lite.toml", &good)?;
-        network.process(Program::Core)?.signal(libc::SIGHUP)?;
+        network.process(Program::Core)?.signal(rustix::process::Signal::HUP.as_raw())?;
         network.await_core("the flow", |ue| ue["sessions"][0]["flows"][1]["name"] == "web")?;
         ping(network)?;
         ensure!(network.status()?.ues[0].sessions[0].received.contains_key(&2));

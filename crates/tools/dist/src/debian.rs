@@ -6,8 +6,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::checkout::{PROGRAMS, output, source};
+use crate::packer::Packer;
 use crate::tree::{self, CONFIGURATIONS};
-use crate::{PROGRAMS, Packer, output, source};
 
 const DESCRIPTION: &str = "5G user plane function that forwards in XDP
  upf-agent terminates PFCP and programs the XDP data plane, which goes on
@@ -42,7 +43,8 @@ impl Packer {
         let glibc = newest_glibc(&versions).context("the programs do not use the GNU C library")?;
         let architecture = output(Command::new("dpkg").arg("--print-architecture"))?;
         // In Debian's order, a tilde puts a pre-release before its release.
-        let (architecture, version) = (architecture.trim(), self.version.replace('-', "~"));
+        let architecture = architecture.trim();
+        let version = self.version.replace('-', "~");
         let control = format!(
             "Package: upfront\nVersion: {version}\nArchitecture: {architecture}\nMaintainer: The Upfront project\n\
              Installed-Size: {}\nDepends: libc6 (>= {glibc}), libgcc-s1, iproute2\n\

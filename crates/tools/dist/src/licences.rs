@@ -8,7 +8,7 @@ use std::{env, fs};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::{PROGRAMS, output, source};
+use crate::checkout::{PROGRAMS, output, source};
 
 /// Licences that ask no more of those who ship Upfront than to keep a notice.
 const ALLOWED: [&str; 10] = [

@@ -8,7 +8,8 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use clap_complete::Shell;
 
-use crate::{PROGRAMS, Packer, output, source};
+use crate::checkout::{PROGRAMS, output, source};
+use crate::packer::Packer;
 
 /// The commented configurations: where each is in the checkout, and its installed name.
 pub const CONFIGURATIONS: [(&str, &str); 2] =
@@ -60,7 +61,8 @@ pub fn write(packer: &Packer, prefix: &Path) -> Result<()> {
     }
     for command in [upf_agent::cli::command(), smf_lite::cli::command()] {
         completions(command.clone(), &prefix.join("share"))?;
-        let (name, mut command) = (command.get_name().to_owned(), command.disable_help_subcommand(true));
+        let name = command.get_name().to_owned();
+        let mut command = command.disable_help_subcommand(true);
         command.build();
         manuals(&command, &name, &format!("Upfront {}", packer.version), &prefix.join("share/man/man1"))?;
     }
@@ -103,7 +105,8 @@ fn completions(mut command: clap::Command, share: &Path) -> Result<()> {
 
 /// One page for a command, and one for each subcommand at any depth.
 fn manuals(command: &clap::Command, name: &str, release: &str, dir: &Path) -> Result<()> {
-    let (mut page, path) = (Vec::new(), dir.join(format!("{name}.1")));
+    let mut page = Vec::new();
+    let path = dir.join(format!("{name}.1"));
     clap_mangen::Man::new(command.clone()).title(name.to_uppercase()).source(release).render(&mut page)?;
     put(&path, page, 0o644)?;
     output(Command::new("gzip").arg("-9n").arg(path))?;

@@ -11,7 +11,8 @@ use upfront_dist::{licences, source};
 fn keys_below(header: &str) -> Result<BTreeSet<String>> {
     let error =
         toml::from_str::<Config>(&format!("{header}\nunknown = 0")).err().context("an unknown key is accepted")?;
-    let (name, mut keys) = (header.trim_matches(['[', ']']), BTreeSet::new());
+    let name = header.trim_matches(['[', ']']);
+    let mut keys = BTreeSet::new();
     for key in error.message().split('`').skip(3).step_by(2) {
         let is_table = |header: &String| {
             let error = toml::from_str::<Config>(&format!("{header}\nunknown = 0")).err();
@@ -31,7 +32,8 @@ fn quoted(cell: &str) -> Vec<&str> {
 
 /// The reference's rows: the table's header, and the cells.
 fn reference() -> Result<Vec<(String, Vec<String>)>> {
-    let (mut header, mut rows) = (String::new(), Vec::new());
+    let mut header = String::new();
+    let mut rows = Vec::new();
     for line in fs::read_to_string(source("docs/configuration.md"))?.lines() {
         if line.starts_with("## ") {
             header = quoted(line).first().copied().unwrap_or_default().into();
@@ -44,7 +46,8 @@ fn reference() -> Result<Vec<(String, Vec<String>)>> {
 
 /// The example's settings without their comment marks, each with its table's header.
 fn example() -> Result<Vec<(String, String)>> {
-    let (mut header, mut settings) = (String::new(), Vec::new());
+    let mut header = String::new();
+    let mut settings = Vec::new();
     for line in fs::read_to_string(source("deploy/examples/upf-agent.toml"))?.lines() {
         let line = line.trim_start_matches("# ");
         if line.starts_with('[') {
@@ -95,7 +98,8 @@ fn the_references_defaults_are_the_codes() -> Result<()> {
 
 #[test]
 fn the_reference_names_every_flag_and_variable_of_run() -> Result<()> {
-    let (manual, command) = (fs::read_to_string(source("docs/configuration.md"))?, upf_agent::cli::command());
+    let manual = fs::read_to_string(source("docs/configuration.md"))?;
+    let command = upf_agent::cli::command();
     for argument in command.find_subcommand("run").context("there is no run")?.get_arguments() {
         let names = [
             argument.get_long().map(|it| format!("--{it}")),
@@ -108,7 +112,8 @@ fn the_reference_names_every_flag_and_variable_of_run() -> Result<()> {
 
 #[test]
 fn the_example_shows_every_key_with_true_defaults_and_is_valid_when_uncommented() -> Result<()> {
-    let (settings, mut named) = (example()?, BTreeSet::new());
+    let settings = example()?;
+    let mut named = BTreeSet::new();
     for (header, line) in settings.iter().filter(|(_, line)| !line.starts_with('[')) {
         named.insert(format!("{}.{}", header.trim_matches(['[', ']']), line.split(' ').next().unwrap_or_default()));
         assert!(header.starts_with("[[") || line.contains("# example") || is_default(header, line)?, "{line}");

@@ -2,9 +2,11 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixDatagram;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use rustix::net::netdevice::name_to_index;
 use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, send, socket_with};
 
 use crate::host::Host;
@@ -31,9 +33,12 @@ pub struct Tap(OwnedFd);
 impl Tap {
     /// Opens a tap on an interface of a host.
     pub fn open(host: &Host, interface: &str) -> Result<Self> {
-        let index = host.ifindex(interface)?;
-        let tap = host.enter(|| Self::bind(index, interface == "lo"));
-        tap.with_context(|| format!("cannot tap {interface} in {}", host.namespace()))
+        host.enter(|| Self::here(interface)).with_context(|| format!("cannot tap {interface} in {}", host.namespace()))
+    }
+
+    /// Opens a tap on an interface of the calling thread's namespace.
+    pub fn here(interface: &str) -> io::Result<Self> {
+        Self::bind(name_to_index(UnixDatagram::unbound()?, interface)?, interface == "lo")
     }
 
     fn bind(index: u32, loopback: bool) -> io::Result<Self> {
@@ -118,7 +123,8 @@ impl Tap {
     pub fn dropped(&self) -> io::Result<u64> {
         let mut stats = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
         let mut length = size_of_val(&stats) as libc::socklen_t;
-        let (level, name) = (libc::SOL_PACKET, libc::PACKET_STATISTICS);
+        let level = libc::SOL_PACKET;
+        let name = libc::PACKET_STATISTICS;
         // SAFETY: the pointer and the length describe `stats`.
         sys::check(unsafe {
             libc::getsockopt(self.as_raw_fd(), level, name, (&raw mut stats).cast(), &raw mut length)

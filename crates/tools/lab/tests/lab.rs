@@ -74,13 +74,15 @@ fn a_lab_goes_when_its_owner_is_interrupted_or_killed() -> Result<()> {
 #[test]
 fn a_capture_holds_each_frame_of_every_link_once_in_order_with_good_checksums() -> Result<()> {
     let lab = Lab::new("test")?;
-    let (a, b) = (lab.host("a")?, lab.host("b")?);
+    let a = lab.host("a")?;
+    let b = lab.host("b")?;
     lab.wire((&a, "eth0"), (&b, "eth0"))?;
     a.address("eth0", "198.18.0.1/24")?;
     b.address("eth0", "198.18.0.2/24")?;
     let path = lab.dir().join("all.pcap");
     let capture = Capture::start(&path, &[(&b, "eth0"), (&a, "lo")])?;
-    let (sender, receiver) = (a.udp(([0, 0, 0, 0], 7000))?, b.udp(([0, 0, 0, 0], 7000))?);
+    let sender = a.udp(([0, 0, 0, 0], 7000))?;
+    let receiver = b.udp(([0, 0, 0, 0], 7000))?;
     receiver.set_read_timeout(Some(PATIENCE))?;
     for _ in 0..3 {
         sender.send_to(b"wire", "198.18.0.2:7000")?;
@@ -97,9 +99,11 @@ fn a_capture_holds_each_frame_of_every_link_once_in_order_with_good_checksums() 
 #[test]
 fn a_tap_shows_a_frame_with_its_vlan_tag() -> Result<()> {
     let lab = Lab::new("test")?;
-    let (a, b) = (lab.host("a")?, lab.host("b")?);
+    let a = lab.host("a")?;
+    let b = lab.host("b")?;
     lab.wire((&a, "eth0"), (&b, "eth0"))?;
-    let (near, far) = (Tap::open(&a, "eth0")?, Tap::open(&b, "eth0")?);
+    let near = Tap::open(&a, "eth0")?;
+    let far = Tap::open(&b, "eth0")?;
     let frame = [&b.mac("eth0")?[..], &a.mac("eth0")?, &[0x81, 0, 0, 42, 0x88, 0xb5], &[7; 50]].concat();
     near.send(&frame)?;
     wait_until("the frame", PATIENCE, || far.receive(Duration::ZERO).unwrap().is_some_and(|got| got.bytes == frame))

@@ -90,10 +90,14 @@ impl Link {
     /// Sends the `count` requests of `run`, and returns when each is answered or given up.
     pub fn drive(&mut self, label: &'static str, mut count: u32, pace: Pace, run: &mut impl Run) -> Result<Report> {
         self.requests.cancel_where(|_| true);
-        let (mut report, mut latencies) = (Report::default(), Vec::new());
-        let (start, mut progress) = (Instant::now(), Progress::new(label, count));
+        let mut report = Report::default();
+        let mut latencies = Vec::new();
+        let start = Instant::now();
+        let mut progress = Progress::new(label, count);
         let due = |n: u32| pace.rate.map(|rate| start + Duration::from_secs(n.into()) / rate.max(1));
-        let (mut next, mut size, mut responses) = (0, 0, Vec::new());
+        let mut next = 0;
+        let mut size = 0;
+        let mut responses = Vec::new();
         let window = pace.window.clamp(1, TIMERS.max_pending);
         while next < count || !self.requests.is_empty() {
             let now = Instant::now();

@@ -4,8 +4,8 @@ use std::thread;
 
 use crate::ethtool::Settings;
 use crate::iproute::Link;
-use crate::report::quote;
-use crate::{Report, veth};
+use crate::report::{Report, quote};
+use crate::veth;
 
 /// Drivers with native XDP in Linux 6.1, by the name that `ethtool -i` shows.
 const NATIVE_DRIVERS: &str = "atlantic bnxt_en bonding cpsw dpaa2-eth ena fsl_dpa fsl_dpaa2_eth fsl_enetc hv_netvsc \
@@ -35,7 +35,8 @@ pub(crate) fn check(name: &str, links: &[Link], report: &mut Report) {
 }
 
 fn state(link: &Link, report: &mut Report) {
-    let (finding, name) = (report.about("link", &link.ifname), quote(&link.ifname));
+    let finding = report.about("link", &link.ifname);
+    let name = quote(&link.ifname);
     if link.link_type != "ether" {
         let problem = format!("is of type {}, and the data plane needs Ethernet", link.link_type);
         finding.fail(problem, "upf-agent run --n3 INTERFACE --n6 INTERFACE");
@@ -49,7 +50,8 @@ fn state(link: &Link, report: &mut Report) {
 }
 
 fn xdp_mode(link: &Link, settings: &Settings, report: &mut Report) {
-    let (finding, driver) = (report.about("xdp", &link.ifname), &settings.driver);
+    let finding = report.about("xdp", &link.ifname);
+    let driver = &settings.driver;
     let known_native = NATIVE_DRIVERS.split_whitespace().any(|native| native == driver);
     let another = "upf-agent run --n3 INTERFACE --n6 INTERFACE";
     if link.runs_generic_xdp() && known_native {
@@ -70,7 +72,8 @@ fn queues(link: &Link, settings: &Settings, cpus: u32, report: &mut Report) {
     let name = quote(&link.ifname);
     // A veth receives on the sender's CPU, and has no hash to spread by.
     if let Some(queues) = settings.queues.as_ref().filter(|_| link.linkinfo.info_kind != "veth") {
-        let (finding, useful) = (report.about("queues", &link.ifname), queues.most.min(cpus));
+        let finding = report.about("queues", &link.ifname);
+        let useful = queues.most.min(cpus);
         let found = format!("receives on {} of {} queues, for {cpus} CPUs", queues.current, queues.most);
         if queues.current < useful {
             finding.warn(found, format!("ethtool -L {name} {} {useful}", queues.kind));

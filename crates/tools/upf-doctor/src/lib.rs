@@ -9,29 +9,11 @@ mod iproute;
 mod machine;
 mod report;
 mod routing;
+mod setup;
 mod veth;
 
-use std::net::IpAddr;
-use std::path::PathBuf;
-
 pub use report::{Finding, Report, Severity};
-
-/// How the agent is, or will be, run.
-#[derive(Clone, Debug, Default)]
-pub struct Setup {
-    /// The interfaces that carry GTP-U.
-    pub n3: Vec<String>,
-    /// The interfaces towards data networks; they may be N3 interfaces too.
-    pub n6: Vec<String>,
-    /// The address that PFCP binds to.
-    pub n4: Option<IpAddr>,
-    /// Where tables and links are pinned.
-    pub pin_dir: PathBuf,
-    /// Where the journal is kept.
-    pub state_dir: PathBuf,
-    /// Whether some N6 traffic goes through the host's stack, which must then forward it.
-    pub host_stack: bool,
-}
+pub use setup::Setup;
 
 /// Runs every check.
 pub fn run(setup: &Setup) -> Report {

@@ -5,8 +5,8 @@ use std::path::{self, Path};
 
 use rustix::fs::{StatFs, StatVfs, StatVfsMountFlags, statfs, statvfs};
 
-use crate::report::quote;
-use crate::{Report, Setup};
+use crate::report::{Report, quote};
+use crate::setup::Setup;
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 const CAP_SYS_ADMIN: u32 = 21;
@@ -33,7 +33,8 @@ pub(crate) fn check(setup: &Setup, report: &mut Report) {
 fn kernel(release: &str, report: &mut Report) {
     let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
     let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
-    let (finding, (major, minor)) = (report.about("kernel", format!("Linux {release}")), OLDEST_KERNEL);
+    let finding = report.about("kernel", format!("Linux {release}"));
+    let (major, minor) = OLDEST_KERNEL;
     if version >= OLDEST_KERNEL {
         finding.ok(format!("{major}.{minor} or later is needed"));
     } else {

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::{fs, io};
 
 use crate::iproute::{self, Link, Neighbour, Route};
-use crate::report::quote;
-use crate::{Report, Setup};
+use crate::report::{Report, quote};
+use crate::setup::Setup;
 
 /// UDP, GTP-U with its optional fields, and a PDU Session Container.
 const TUNNEL_HEADERS: u32 = 8 + 12 + 4;
@@ -15,7 +15,8 @@ const NAMED: usize = 5;
 
 pub(crate) fn check(setup: &Setup, links: &[Link], report: &mut Report) -> io::Result<()> {
     let named = |names: &[String]| links.iter().filter(|link| names.contains(&link.ifname)).collect::<Vec<_>>();
-    let (n3, n6) = (named(&setup.n3), named(&setup.n6));
+    let n3 = named(&setup.n3);
+    let n6 = named(&setup.n6);
     for link in &n3 {
         n3_address(link, report);
         mtu(link, &n6, report);
@@ -23,7 +24,8 @@ pub(crate) fn check(setup: &Setup, links: &[Link], report: &mut Report) -> io::R
     if let Some(address) = setup.n4 {
         n4_address(address, links, report);
     }
-    let (routes, neighbours) = (iproute::routes()?, iproute::neighbours()?);
+    let routes = iproute::routes()?;
+    let neighbours = iproute::neighbours()?;
     for link in named(&[&setup.n3[..], &setup.n6].concat()) {
         routes_of(link, setup.n6.contains(&link.ifname), &routes, report);
         neighbours_of(link, &neighbours, report);
@@ -44,7 +46,8 @@ fn addresses(link: &Link) -> impl Iterator<Item = IpAddr> {
 }
 
 fn n3_address(link: &Link, report: &mut Report) {
-    let (finding, found) = (report.about("address", &link.ifname), addresses(link).next());
+    let finding = report.about("address", &link.ifname);
+    let found = addresses(link).next();
     match found {
         Some(address) => finding.ok(format!("has {address}")),
         None => finding.warn(
@@ -91,7 +94,8 @@ fn routes_of(link: &Link, is_n6: bool, routes: &[Route], report: &mut Report) {
         .filter(|route| route.kind.is_none() && !route.dst.starts_with("fe80:"))
         .filter(|route| uses_link(route) || route.nexthops.iter().any(uses_link))
         .collect();
-    let (finding, name) = (report.about("routes", &link.ifname), quote(&link.ifname));
+    let finding = report.about("routes", &link.ifname);
+    let name = quote(&link.ifname);
     if through.is_empty() {
         finding.warn("no route leads through it", format!("ip route add PREFIX via GATEWAY dev {name}"));
     } else if is_n6 && !through.iter().any(|route| route.dst == "default") {

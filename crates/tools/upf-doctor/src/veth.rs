@@ -11,10 +11,9 @@ use std::thread;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-use crate::Report;
 use crate::ethtool::Settings;
 use crate::iproute::{self, Link};
-use crate::report::quote;
+use crate::report::{Report, quote};
 
 struct Peer {
     link: Link,

@@ -14,7 +14,9 @@ struct Site {
 impl Site {
     fn healthy() -> Result<Self> {
         let lab = Lab::new("doctor")?;
-        let (upf, ran, dn) = (lab.host("upf")?, lab.host("ran")?, lab.host("dn")?);
+        let upf = lab.host("upf")?;
+        let ran = lab.host("ran")?;
+        let dn = lab.host("dn")?;
         lab.wire((&upf, "n3"), (&ran, "gnb0"))?;
         lab.wire((&upf, "n6"), (&dn, "dn0"))?;
         upf.address("n3", "198.18.3.1/24")?;

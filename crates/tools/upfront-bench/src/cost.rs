@@ -75,7 +75,8 @@ impl<'a> Subject<'a> {
 
     /// Times the frame of the `n`th sample, and checks every field of the result.
     fn single(&self, n: usize) -> Result<f64> {
-        let (sessions, sizes) = (self.traffic.sessions, self.traffic.size.cycle());
+        let sessions = self.traffic.sessions;
+        let sizes = self.traffic.size.cycle();
         let session = &sessions[scatter(n, sessions.len())];
         let frame = self.traffic.frame(self.job.direction(), session, sizes[n % sizes.len()]);
         let run = self.program.run(self.ifindex, &frame, 1)?;
@@ -86,7 +87,8 @@ impl<'a> Subject<'a> {
 
     /// Prepares the tight loop: every session in turn, in a shuffled order.
     pub fn tight_loop(&self) -> Result<TightLoop<'_>> {
-        let (traffic, direction) = (&self.traffic, self.job.direction());
+        let traffic = &self.traffic;
+        let direction = self.job.direction();
         let packet = |(session, size)| {
             let headers = traffic.headers(direction, session, size);
             programs::packet(&headers, Traffic::length(direction, size), self.job.length_after(size))
@@ -94,7 +96,8 @@ impl<'a> Subject<'a> {
         let mut order: Vec<Packet> = traffic.packets().map(packet).collect();
         shuffle(&mut order);
         let largest = traffic.size.cycle().iter().copied().max().unwrap_or(64);
-        let (state, target) = (Map::array(&[State::default()])?, Map::calling(&self.program)?);
+        let state = Map::array(&[State::default()])?;
+        let target = Map::calling(&self.program)?;
         let script = Script {
             packets: &Map::array(&order)?,
             count: order.len(),
@@ -154,7 +157,8 @@ pub fn measure(network: &Network, plan: &Plan, sessions: &[Session], size: Frame
     let subjects = [upf(Direction::Uplink)?, upf(Direction::Downlink)?, router];
     network.upf.enter(|| {
         crate::cpu::pin(crate::cpu::ends()?.0)?;
-        let (looped, singles) = (loops(&subjects, effort)?, singles(&subjects, plan, effort)?);
+        let looped = loops(&subjects, effort)?;
+        let singles = singles(&subjects, plan, effort)?;
         let [uplink, downlink, router] =
             [0, 1, 2].map(|n| Cost { loop_ns: looped[n], single_ns: singles[n] - singles[3] });
         Ok(Case {

@@ -17,7 +17,9 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Sends `rate` datagrams a second for `period`. As with requests, a latency counts from when its datagram was due.
 pub fn measure(network: &Network, rate: u32, period: Duration) -> Result<Latency> {
-    let ([near, far], (first, last), done) = (network.n4_sockets()?, cpu::ends()?, AtomicBool::new(false));
+    let [near, far] = network.n4_sockets()?;
+    let (first, last) = cpu::ends()?;
+    let done = AtomicBool::new(false);
     [&near, &far].into_iter().try_for_each(|socket| socket.set_nonblocking(true))?;
     std::thread::scope(|scope| {
         let echo = scope.spawn(|| cpu::on(last, || answer(&far, &done)));
@@ -38,10 +40,14 @@ fn answer(socket: &UdpSocket, done: &AtomicBool) -> Result<()> {
 }
 
 fn ask(socket: &UdpSocket, rate: u32, period: Duration) -> Result<Latency> {
-    let (start, mut datagram, mut sent, mut latencies) = (Instant::now(), [0; size_of::<Datagram>()], 0, Vec::new());
+    let start = Instant::now();
+    let mut datagram = [0; size_of::<Datagram>()];
+    let mut sent = 0;
+    let mut latencies = Vec::new();
     let due = |number: usize| Duration::from_secs(number as u64) / rate;
     loop {
-        let (now, open) = (start.elapsed(), sent - latencies.len());
+        let now = start.elapsed();
+        let open = sent - latencies.len();
         if now >= period && open == 0 {
             return Ok(Latency::of(latencies));
         }

@@ -60,7 +60,10 @@ impl Network {
     /// Builds it, with no agent yet.
     pub fn new() -> Result<Self> {
         let lab = Lab::new("bench")?;
-        let (ran, upf, dn, smf) = (lab.host("ran")?, lab.host("upf")?, lab.host("dn")?, lab.host("smf")?);
+        let ran = lab.host("ran")?;
+        let upf = lab.host("upf")?;
+        let dn = lab.host("dn")?;
+        let smf = lab.host("smf")?;
         for (n, host) in [(3, &ran), (4, &smf), (6, &dn)] {
             let link = format!("n{n}");
             lab.wire((&upf, &link), (host, FAR_END))?;
@@ -123,7 +126,8 @@ impl Network {
 
     /// Two UDP sockets that are connected across N4: the SMF's, and one beside the agent.
     pub fn n4_sockets(&self) -> Result<[UdpSocket; 2]> {
-        let (near, far) = (self.smf.udp((SMF, 0))?, self.upf.udp((N4, 0))?);
+        let near = self.smf.udp((SMF, 0))?;
+        let far = self.upf.udp((N4, 0))?;
         near.connect(far.local_addr()?)?;
         far.connect(near.local_addr()?)?;
         Ok([near, far])

@@ -69,7 +69,8 @@ impl Prober<'_> {
         self.sent += 1;
         let session = &self.traffic.sessions[self.sent as usize % self.traffic.sessions.len()];
         let mut frame = self.traffic.frame(self.job.direction(), session, PROBE_SIZE);
-        let (mark, at) = (self.sent.to_be_bytes(), frame.len() - 8);
+        let mark = self.sent.to_be_bytes();
+        let at = frame.len() - 8;
         frame[at..].copy_from_slice(&mark);
         let start = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH)?;
         // A full queue is loss, not a fault.
@@ -91,7 +92,8 @@ impl Prober<'_> {
 
 /// Sends `packets` of `traffic` as fast as trafgen can, through whatever forwards on the UPF's host.
 pub fn measure(network: &Network, job: Job, traffic: &Traffic, packets: u64) -> Result<Delivery> {
-    let (direction, plan) = (job.direction(), traffic.plan);
+    let direction = job.direction();
+    let plan = traffic.plan;
     let path = network.path(direction);
     let (to, name) = match job {
         Job::Upf(Direction::Uplink) => (SocketAddrV4::new(plan.server, Traffic::SERVER_PORT), "UPF uplink"),
@@ -99,17 +101,19 @@ pub fn measure(network: &Network, job: Job, traffic: &Traffic, packets: u64) -> 
         Job::Routing => (SocketAddrV4::new(plan.gnb, Traffic::UE_PORT), "kernel IP forwarding"),
     };
     let counter = Map::array(&[[0; 8]])?;
-    let (sink, ifindex) =
-        (programs::sink(&counter, to, job.length_after(PROBE_SIZE))?, path.receiver.ifindex(FAR_END)?);
+    let sink = programs::sink(&counter, to, job.length_after(PROBE_SIZE))?;
+    let ifindex = path.receiver.ifindex(FAR_END)?;
     let _link = path.receiver.enter(|| sink.attach(ifindex))?;
-    let (sender, receiver) = (Tap::open(path.sender, FAR_END)?, Tap::open(path.receiver, FAR_END)?);
+    let sender = Tap::open(path.sender, FAR_END)?;
+    let receiver = Tap::open(path.receiver, FAR_END)?;
     let mut prober = Prober { job, traffic, sender, receiver, sent: 0 };
     lab::wait_until("a first packet to cross", Duration::from_secs(10), || !matches!(prober.probe(), Ok(None)))?;
 
     let file = network.lab.dir().join("trafgen.cfg");
     export::file(&file, |out| export::trafgen(traffic, direction, out))?;
     let mut generator = trafgen(network, path.sender, &file, packets, &["--gap", "0"])?;
-    let (mut delays, mut arrivals) = (Vec::new(), vec![(Instant::now(), 0)]);
+    let mut delays = Vec::new();
+    let mut arrivals = vec![(Instant::now(), 0)];
     // trafgen takes the first CPU.
     cpu::on(cpu::ends()?.1, || {
         let deadline = Instant::now() + RUN_TIMEOUT;

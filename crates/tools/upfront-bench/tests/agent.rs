@@ -15,11 +15,13 @@ use upfront_bench::{cpu, wire};
 /// Has trafgen send each direction's exported file, and expects every session's frame at the far end, intact.
 fn crosses_the_upf(file: fn(Direction) -> String) -> Result<()> {
     const SESSIONS: u32 = 60;
-    let (network, plan) = (Network::new()?, Plan { sdf_rules: 3, ..Plan::default() });
+    let network = Network::new()?;
+    let plan = Plan { sdf_rules: 3, ..Plan::default() };
     let mut agent = Agent::start(&network, SESSIONS)?;
     agent.install(&plan, SESSIONS)?;
     agent.client.attend(|sessions| {
-        let (traffic, dir) = (network.traffic(&plan, sessions, FrameSize::Imix), network.lab.dir().join("export"));
+        let traffic = network.traffic(&plan, sessions, FrameSize::Imix);
+        let dir = network.lab.dir().join("export");
         export::all(&traffic, &dir)?;
         for direction in Direction::BOTH {
             let path = network.path(direction);
@@ -55,7 +57,8 @@ fn the_pcap_files_cross_the_upf() -> Result<()> {
 
 #[test]
 fn no_time_is_reported_for_packets_that_go_into_another_tunnel() -> Result<()> {
-    let (network, plan) = (Network::new()?, Plan::default());
+    let network = Network::new()?;
+    let plan = Plan::default();
     let mut agent = Agent::start(&network, 2)?;
     agent.install(&plan, 2)?;
     let mut sessions = agent.client.sessions().to_vec();

@@ -10,7 +10,8 @@ use upfront_bench::wire;
 
 #[test]
 fn the_tight_loop_passes_a_router_and_notices_one_packet_in_many_that_is_not_forwarded() -> Result<()> {
-    let (network, plan) = (Network::new()?, Plan::default());
+    let network = Network::new()?;
+    let plan = Plan::default();
     let time = |program, sessions: &[Session]| {
         let subject = Subject::new(&network, program, Job::Routing, network.traffic(&plan, sessions, FrameSize::Imix))?;
         network.upf.enter(|| subject.tight_loop()?.batch(1200))
@@ -27,10 +28,12 @@ fn the_tight_loop_passes_a_router_and_notices_one_packet_in_many_that_is_not_for
 
 #[test]
 fn verification_accepts_the_routers_frame_and_no_frame_with_one_byte_changed() -> Result<()> {
-    let (network, plan) = (Network::new()?, Plan::default());
+    let network = Network::new()?;
+    let plan = Plan::default();
     let sessions = routed(&plan);
     let traffic = network.traffic(&plan, &sessions, FrameSize::Fixed(64));
-    let (sent, n6) = (traffic.frame(Direction::Downlink, &sessions[0], 64), network.upf.ifindex("n6")?);
+    let sent = traffic.frame(Direction::Downlink, &sessions[0], 64);
+    let n6 = network.upf.ifindex("n6")?;
     let out = network.upf.enter(|| programs::router()?.run(n6, &sent, 1))?.frame;
     Job::Routing.verify(&traffic, &sessions[0], &sent, &out)?;
     for at in 0..out.len() {
@@ -43,7 +46,8 @@ fn verification_accepts_the_routers_frame_and_no_frame_with_one_byte_changed() -
 
 #[test]
 fn the_wire_test_counts_what_the_kernel_forwards_and_what_it_does_not() -> Result<()> {
-    let (network, plan) = (Network::new()?, Plan::default());
+    let network = Network::new()?;
+    let plan = Plan::default();
     let mut sessions = routed(&plan).repeat(4);
     sessions[0].ue = [203, 0, 113, 1].into();
     network.upf.ip("route add blackhole 203.0.113.1")?;

@@ -1,6 +1,7 @@
 //! A UE changes its AMF, or is passed to the AMF of its slice, in a core of three processes.
 
-use super::{note, sliced, step};
+use super::narration::{note, step};
+use super::plans::sliced;
 use crate::network::{Network, Program, SERVER};
 use crate::plan::{AMFS, Plan};
 use crate::traffic::{self, Numbered, UDP_PORT};

@@ -1,6 +1,6 @@
 //! A session gets another anchor: when its UPF is lost or drained, and in SSC modes 2 and 3 when the UE moves.
 
-use super::{note, step};
+use super::narration::{note, step};
 use crate::network::{Network, PATIENCE, Plan, Program, SERVER, SERVER_V6, output};
 use crate::plan::Site;
 use crate::traffic::{self, UDP_PORT};
@@ -46,11 +46,14 @@ pub(super) fn ssc_plan(mode: u8) -> Plan {
 /// Has the UE send a datagram every 5 ms from `action` on, until one reaches the server from another address. Returns
 /// that address, and the longest time in which none arrived.
 fn outage(network: &mut Network, action: impl FnOnce(&mut Network) -> Result<()>) -> Result<(IpAddr, Duration)> {
-    let (server, ue) = (network.dn.udp((SERVER, UDP_PORT))?, network.ran.udp((Ipv4Addr::UNSPECIFIED, UDP_PORT))?);
+    let server = network.dn.udp((SERVER, UDP_PORT))?;
+    let ue = network.ran.udp((Ipv4Addr::UNSPECIFIED, UDP_PORT))?;
     server.set_read_timeout(Some(Duration::from_millis(5)))?;
-    let (old, start) = (IpAddr::from(network.ue_address()?), Instant::now());
+    let old = IpAddr::from(network.ue_address()?);
+    let start = Instant::now();
     let probe = move || {
-        let (mut last, mut longest) = (start, Duration::ZERO);
+        let mut last = start;
+        let mut longest = Duration::ZERO;
         while start.elapsed() < PATIENCE {
             // Without a session the UE has no route.
             ue.send_to(b"probe", (SERVER, UDP_PORT)).ok();
@@ -85,7 +88,7 @@ pub(super) fn failover(network: &mut Network) -> Result<()> {
         ["n3", "n4", "n6"]
             .into_iter()
             .try_for_each(|link| network.upf.ip(&format!("link set {link} down")).map(drop))?;
-        network.process(Program::Upf)?.signal(libc::SIGKILL)
+        network.process(Program::Upf)?.kill().map(drop)
     };
     expect_anchor(1, outage(network, lose)?)?;
     note("it took the SMF a heartbeat, sent every second and tried four times at 500 ms, to notice");
@@ -117,15 +120,16 @@ pub(super) fn ssc2(network: &mut Network) -> Result<()> {
 }
 
 pub(super) fn ssc3(network: &Network) -> Result<()> {
-    let (old_ipv4, old_ipv6) =
-        (network.ue_address()?, network.status()?.ues[0].sessions[1].ipv6.context("there is no prefix")?);
+    let old_ipv4 = network.ue_address()?;
+    let old_ipv6 = network.status()?.ues[0].sessions[1].ipv6.context("there is no prefix")?;
     let ping = |from: IpAddr| {
         let server = if from.is_ipv4() { SERVER.to_string() } else { SERVER_V6.into() };
         traffic::ping(network, &format!("-I {from} {server}"))
             .map(|summary| note(format_args!("from {from}: {summary}")))
     };
     step("Under a TCP transfer, the UE moves to the second UPF's area with an IPv4 session and a multi-homed IPv6 one");
-    let (start, mut new) = (Instant::now(), Vec::<IpAddr>::new());
+    let start = Instant::now();
+    let mut new = Vec::<IpAddr>::new();
     let octets = traffic::transfer_during(network, || {
         network.control("xn-handover 0 1")?;
         network

@@ -1,6 +1,6 @@
 //! Ping and TCP through the data plane.
 
-use super::{note, step};
+use super::narration::{note, step};
 use crate::network::{Network, SERVER};
 use crate::traffic::{self, Direction};
 use anyhow::{Result, ensure};
@@ -13,7 +13,8 @@ pub(super) fn play(network: &Network, recorded: bool) -> Result<()> {
     let mut moved = 0;
     for (direction, name) in [(Direction::Uplink, "uplink  "), (Direction::Downlink, "downlink")] {
         let (octets, time) = traffic::transfer(network, direction, if recorded { 500_000 } else { usize::MAX })?;
-        let (megabytes, seconds) = (octets as f64 / 1e6, time.as_secs_f64());
+        let megabytes = octets as f64 / 1e6;
+        let seconds = time.as_secs_f64();
         note(format_args!(
             "{name} {megabytes:.1} MB in {seconds:.2} s, {:.0} Mbit/s, every octet checked",
             megabytes * 8.0 / seconds

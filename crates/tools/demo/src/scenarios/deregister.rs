@@ -1,6 +1,6 @@
 //! Deregistration by the UE, and by the network when the subscriber is removed.
 
-use super::{note, step};
+use super::narration::{note, step};
 use crate::network::{IMSI, Network, PATIENCE, SERVER, output};
 use crate::traffic;
 use anyhow::{Result, ensure};

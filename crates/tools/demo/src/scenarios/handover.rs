@@ -1,6 +1,6 @@
 //! Xn and N2 handover under a stream of downlink packets.
 
-use super::{note, step};
+use super::narration::{note, step};
 use crate::network::{Network, Plan, SERVER};
 use crate::traffic::{self, Numbered, UDP_PORT};
 use anyhow::{Result, ensure};
@@ -23,7 +23,8 @@ pub(super) fn play(network: &Network, through_core: bool) -> Result<()> {
             network.control(&format!("{command} 0 {target}"))?;
             network.await_ran("the End Marker to reach the target", |status| status.gnbs[target].end_markers == 1)
         })?;
-        let (count, status) = (stream.verify()?, network.status()?);
+        let count = stream.verify()?;
+        let status = network.status()?;
         ensure!(status.ues[0].gnb == target, "the UE has not moved");
         let forwarded = status.gnbs[target].forwarded;
         ensure!(forwarded > 0, "no packet took the forwarding tunnel");

@@ -1,6 +1,6 @@
 //! AN release, buffering, paging and both kinds of Service Request.
 
-use super::{note, step};
+use super::narration::{note, step};
 use crate::network::{Network, SERVER};
 use crate::traffic::{self, Numbered, UDP_PORT};
 use anyhow::Result;

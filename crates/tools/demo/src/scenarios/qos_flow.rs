@@ -1,6 +1,6 @@
 //! A dedicated GBR flow, changed through the API while the session runs.
 
-use super::{note, step};
+use super::narration::{note, step};
 use crate::network::{Network, SERVER};
 use crate::traffic::{DATAGRAM, Numbered, UDP_PORT};
 use anyhow::{Context, Result, ensure};
@@ -26,7 +26,8 @@ fn set_flow(network: &Network, maximum: &str) -> Result<u8> {
 /// Checks that every datagram from `port` arrives, marked with `qfi`.
 fn expect_all(network: &Network, port: u16, count: u32, qfi: u8) -> Result<()> {
     let received = || anyhow::Ok(network.status()?.ues[0].sessions[0].received.get(&qfi).copied().unwrap_or(0));
-    let (before, stream) = (received()?, Numbered::new(network, port)?);
+    let before = received()?;
+    let stream = Numbered::new(network, port)?;
     stream.send(count)?;
     stream.verify()?;
     let marked = received()? - before;
@@ -38,9 +39,11 @@ fn expect_all(network: &Network, port: u16, count: u32, qfi: u8) -> Result<()> {
 pub(super) fn play(network: &Network) -> Result<()> {
     step(format_args!("The operator adds a GBR flow for UDP port {VIDEO_PORT}, capped at 1 Mbit/s"));
     let qfi = set_flow(network, "1 Mbps")?;
-    let (stream, start) = (Numbered::new(network, VIDEO_PORT)?, Instant::now());
+    let stream = Numbered::new(network, VIDEO_PORT)?;
+    let start = Instant::now();
     stream.send(COUNT)?;
-    let (seconds, arrived) = (start.elapsed().as_secs_f64(), stream.collect(Duration::from_millis(500))?.len());
+    let seconds = start.elapsed().as_secs_f64();
+    let arrived = stream.collect(Duration::from_millis(500))?.len();
     drop(stream);
     let rate = |packets: f64| packets * DATAGRAM as f64 * 8.0 / seconds / 1e6;
     note(format_args!(

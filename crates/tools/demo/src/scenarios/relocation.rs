@@ -1,6 +1,7 @@
 //! A UPF is put between gNB and anchor, changed and taken out: in both handovers, and in a Service Request.
 
-use super::{handover, note, step};
+use super::handover;
+use super::narration::{note, step};
 use crate::network::{Network, Plan, Program};
 use crate::plan::Site;
 use crate::traffic::{Numbered, UDP_PORT};

@@ -1,6 +1,6 @@
 //! A subscriber of 001-01 visits 001-02, with one home-routed session and one that breaks out there.
 
-use super::{note, step};
+use super::narration::{note, step};
 use crate::network::{Network, PATIENCE, Plan, Program, SERVER};
 use crate::plan::{SBI, Site};
 use crate::traffic::{self, Numbered, UDP_PORT};
@@ -13,7 +13,8 @@ fn nssf_key() -> String {
 }
 
 pub(super) fn plan() -> Plan {
-    let (root, nssf) = (format!("\"http://{}:7777\"", SBI[1]), nssf_key());
+    let root = format!("\"http://{}:7777\"", SBI[1]);
+    let nssf = nssf_key();
     Plan {
         core: format!(
             "slices = [1, 2]\nroles = [\"nrf\", \"nssf\", \"nsacf\", \"amf\", \"smf\"]\n\

@@ -1,6 +1,7 @@
 //! An NSACF in another process holds a slice at its limits, also over `kill -9`.
 
-use super::{in_slice, note, sliced, step};
+use super::narration::{note, step};
+use super::plans::{in_slice, sliced};
 use crate::network::{Network, PATIENCE, Program, SERVER};
 use crate::plan::Plan;
 use anyhow::{Context, Result, ensure};

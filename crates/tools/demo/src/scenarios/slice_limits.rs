@@ -1,6 +1,7 @@
 //! A slice's rate limit in the UPF: what a replacement does to a TCP flow, and what a flood does to another slice.
 
-use super::{in_slice, note, sliced, step};
+use super::narration::{note, step};
+use super::plans::{in_slice, sliced};
 use crate::network::{Network, PATIENCE, Program};
 use crate::plan::Plan;
 use crate::traffic::{self, DATAGRAM, Numbered, UDP_PORT};
@@ -31,12 +32,14 @@ pub(super) fn isolation_plan() -> Plan {
 
 /// Waits until the UPF has forwarded a second's worth at a slice's limit, and checks that it took about that long.
 fn measure(network: &Network, slice: u8) -> Result<()> {
-    let (limit, start) = (LIMITS[usize::from(slice) - 2], Instant::now());
+    let limit = LIMITS[usize::from(slice) - 2];
+    let start = Instant::now();
     let downlink = || network.upf_sum("upf_bytes_total", &[&format!("slice=\"{slice}\""), "downlink"]);
     let before = downlink()?;
     let bits = || downlink().map_or(0.0, |now| (now - before) * 8.0);
     lab::wait_until("the flow to be counted in its slice", PATIENCE, || bits() > 1.5 * limit)?;
-    let (bits, seconds) = (bits(), start.elapsed().as_secs_f64());
+    let bits = bits();
+    let seconds = start.elapsed().as_secs_f64();
     note(format_args!(
         "slice {slice} carries {:.1} Mbit/s with the first burst; its limit is {}",
         bits / seconds / 1e6,
@@ -48,7 +51,8 @@ fn measure(network: &Network, slice: u8) -> Result<()> {
 
 pub(super) fn replacement(network: &Network) -> Result<()> {
     step("The server sends over TCP to the UE, whose session is in slice 2");
-    let (address, done) = (network.ue_address()?, AtomicBool::new(false));
+    let address = network.ue_address()?;
+    let done = AtomicBool::new(false);
     let replace = || {
         measure(network, 2)?;
         step("The operator replaces slice 2 with slice 3, to which the UE is not subscribed");
@@ -86,7 +90,8 @@ pub(super) fn isolation(network: &Network) -> Result<()> {
     step("The server floods it over its own link, and meanwhile sends numbered packets to the UE in slice 1");
     network.dn.ip(&format!("route add {address} via 198.18.8.1"))?;
     let flood = Numbered::to(network, address, UDP_PORT + 1)?;
-    let (stream, start) = (Numbered::new(network, UDP_PORT)?, Instant::now());
+    let stream = Numbered::new(network, UDP_PORT)?;
+    let start = Instant::now();
     let mut offered = 0;
     stream.send_during(|| {
         for _ in 0..150 {
@@ -96,7 +101,8 @@ pub(super) fn isolation(network: &Network) -> Result<()> {
         }
         Ok(())
     })?;
-    let (seconds, arrived) = (start.elapsed().as_secs_f64(), flood.collect(Duration::from_millis(500))?.len());
+    let seconds = start.elapsed().as_secs_f64();
+    let arrived = flood.collect(Duration::from_millis(500))?.len();
     let bits = (arrived * DATAGRAM * 8) as f64;
     note(format_args!(
         "slice 3: {arrived} of {offered} packets arrived, {:.1} Mbit/s with the first burst",

@@ -1,6 +1,7 @@
 //! Slices that are valid for a time, in part of an area, or while they are used.
 
-use super::{in_slice, note, sliced, step};
+use super::narration::{note, step};
+use super::plans::{in_slice, sliced};
 use crate::network::{Network, PATIENCE, Program, SERVER};
 use crate::plan::Plan;
 use crate::traffic::{self, Numbered, UDP_PORT};
@@ -67,7 +68,8 @@ pub(super) fn temporary(network: &Network) -> Result<()> {
     step("Slice 2 is valid only in the cell of gNB 1. The UE pings there, and moves to gNB 2");
     leave_and_return(network, || Ok(()))?;
     step("The operator retires slice 2, which has 6 seconds to drain. Only the first UE knows time validity");
-    let (start, mut ends) = (Instant::now(), [None; 3]);
+    let start = Instant::now();
+    let mut ends = [None; 3];
     note(network.slices(Program::Core, "retire 2")?);
     lab::wait_until("the sessions to end", PATIENCE, || {
         for (end, ue) in ends.iter_mut().zip(network.status().map(|status| status.ues).unwrap_or_default()) {

@@ -1,6 +1,6 @@
 //! An application steers its flows to the nearest edge server, through the NEF.
 
-use super::{note, step};
+use super::narration::{note, step};
 use crate::http;
 use crate::network::{EDGE_SERVER, Network, PATIENCE, Plan};
 use crate::plan::Site;

@@ -37,7 +37,8 @@ fn selects(selector: &Yaml, object: &Yaml) -> bool {
 #[test]
 fn the_manifests_meet_the_kubernetes_schemas() -> Result<()> {
     let lab = Lab::new("schemas")?;
-    let (host, file) = (lab.host("host")?, lab.dir().join("all.yaml"));
+    let host = lab.host("host")?;
+    let file = lab.dir().join("all.yaml");
     let all = VARIANTS.iter().map(|variant| render(&host, variant)).collect::<Result<Vec<_>>>()?.join("---\n");
     let validate = |manifests: &str, version: &str| {
         fs::write(&file, manifests)?;
@@ -61,8 +62,8 @@ fn the_objects_refer_to_each_other_rightly() -> Result<()> {
     for variant in VARIANTS {
         let objects = YamlLoader::load_from_str(&render(&host, variant)?)?;
         let template = &of_kind(&objects, "DaemonSet").next().context("no DaemonSet")?["spec"]["template"];
-        let (container, service) =
-            (&template["spec"]["containers"][0], of_kind(&objects, "Service").next().context("no Service")?);
+        let container = &template["spec"]["containers"][0];
+        let service = of_kind(&objects, "Service").next().context("no Service")?;
         assert!(
             selects(&monitor["selector"]["matchLabels"], service) && selects(&service["spec"]["selector"], template)
         );

@@ -18,7 +18,8 @@ fn packer() -> Result<Packer> {
 #[test]
 fn the_package_holds_programs_manuals_completions_and_valid_units() -> Result<()> {
     let lab = Lab::new("deb")?;
-    let (deb, root) = (packer()?.deb(lab.dir())?, lab.dir().join("root"));
+    let deb = packer()?.deb(lab.dir())?;
+    let root = lab.dir().join("root");
     output(Command::new("dpkg-deb").arg("--raw-extract").arg(&deb).arg(&root))?;
     let shell = |script: &str| output(Command::new("bash").current_dir(&root).args(["-ec", script]));
     shell("md5sum --check --quiet DEBIAN/md5sums; for file in $(cat DEBIAN/conffiles); do test -f .$file; done")?;

@@ -70,7 +70,8 @@ fn with_the_units_capabilities_the_agent_forwards_buffers_and_restarts_without_l
 
 #[test]
 fn each_of_the_units_capabilities_is_needed() -> Result<()> {
-    let (network, all) = (Network::build(&Plan::default())?, unit_capabilities()?);
+    let network = Network::build(&Plan::default())?;
+    let all = unit_capabilities()?;
     for missing in &all {
         let others: Vec<_> = all.iter().filter(|name| *name != missing).cloned().collect();
         let mut process = network.lab.spawn(missing, &mut agent(&network, &others)?)?;

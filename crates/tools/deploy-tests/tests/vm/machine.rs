@@ -39,7 +39,8 @@ fn add_module(name: &str, files: &BTreeMap<String, PathBuf>, order: &mut Vec<Pat
 fn initramfs(unpacked: &Path, dir: &Path) -> Result<PathBuf> {
     let name = |file: &Path| Some(file.file_name()?.to_str()?.split('.').next()?.replace('-', "_"));
     let files = find(unpacked, "*.ko*")?.into_iter().filter_map(|file| Some((name(&file)?, file))).collect();
-    let (root, mut order) = (dir.join("initramfs"), Vec::new());
+    let root = dir.join("initramfs");
+    let mut order = Vec::new();
     MODULES.into_iter().try_for_each(|module| add_module(module, &files, &mut order))?;
     ["bin", "modules"].into_iter().try_for_each(|name| fs::create_dir_all(root.join(name)))?;
     for (index, file) in order.iter().enumerate() {

@@ -77,7 +77,9 @@ fn packets_pass(network: &Network) -> Result<()> {
 /// Runs a script that must replace the agent, while numbered packets flow at a pace that emulation keeps up with.
 fn hitless(network: &Network, guest: &mut Machine, script: &str) -> Result<()> {
     const AGENT: &str = "systemctl show --property=MainPID --value upf-agent";
-    let (stream, done, before) = (Numbered::new(network, UDP_PORT)?, AtomicBool::new(false), guest.run(AGENT)?);
+    let stream = Numbered::new(network, UDP_PORT)?;
+    let done = AtomicBool::new(false);
+    let before = guest.run(AGENT)?;
     thread::scope(|scope| {
         let sender = scope.spawn(|| {
             (0..20_000).take_while(|_| !done.load(Relaxed)).try_for_each(|_| {

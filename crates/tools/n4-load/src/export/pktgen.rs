@@ -21,8 +21,13 @@ start 0-1
 /// A shell script for the kernel's pktgen. That cannot build GTP-U, so it sends downlink only.
 pub fn linux(traffic: &Traffic, out: &mut impl Write) -> io::Result<()> {
     let Traffic { sessions, macs, plan, size } = traffic;
-    let (first, last, count) = (sessions[0].ue, sessions[sessions.len() - 1].ue, sessions.len());
-    let (server, server_port, ue_port, upf) = (plan.server, Traffic::SERVER_PORT, Traffic::UE_PORT, macs.upf_n6);
+    let first = sessions[0].ue;
+    let last = sessions[sessions.len() - 1].ue;
+    let count = sessions.len();
+    let server = plan.server;
+    let server_port = Traffic::SERVER_PORT;
+    let ue_port = Traffic::UE_PORT;
+    let upf = macs.upf_n6;
     // pktgen's sizes leave out the frame checksum.
     let sizes = match size {
         FrameSize::Fixed(size) => format!("pkt_size {}", size - 4),

@@ -74,7 +74,8 @@ fn at_a_set_rate_a_stall_counts_against_every_request_that_it_delays() {
         Body::SessionModificationRequest(_) if stalls.next().is_some() => Reaction::Stall(Duration::from_millis(400)),
         _ => Reaction::Accept,
     });
-    let (mut client, plan) = (associated(&upf), Plan::default());
+    let mut client = associated(&upf);
+    let plan = Plan::default();
     client.establish(&plan, 100, FAST).unwrap();
     let report = client.modify(&plan, 100, Pace { window: 1, rate: Some(1000) }).unwrap();
     assert!(report.accepted == 100 && report.latency.p50_us >= 300_000.0, "{report}");

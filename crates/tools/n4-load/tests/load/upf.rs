@@ -30,7 +30,8 @@ impl Upf {
         socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         let address = socket.local_addr().unwrap();
         let thread = thread::spawn(move || {
-            let (mut buffer, mut log) = (vec![0; 65_536], Vec::new());
+            let mut buffer = vec![0; 65_536];
+            let mut log = Vec::new();
             while let Ok((length @ 1.., from)) = socket.recv_from(&mut buffer) {
                 let message = Message::decode(&buffer[..length]).unwrap();
                 let send = |seid, sequence, body| {
