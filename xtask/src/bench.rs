@@ -7,14 +7,15 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use crate::setup;
-use crate::shell::{self, cargo, step};
+use crate::shell::{self, cargo, has_flag, step};
 
 const RUNNER: &str = "upfront-bench";
 
 /// Runs the benchmark with the user's arguments.
 pub fn run(args: &[OsString]) -> Result<()> {
     let target = shell::target_dir()?;
-    let (runner, out) = (target.join("release").join(RUNNER), target.join("bench"));
+    let runner = target.join("release").join(RUNNER);
+    let out = target.join("bench");
     if args.iter().any(|arg| arg == "--help" || arg == "-h") {
         shell::run(&mut cargo(["build", "--release", "--package", RUNNER]))?;
         return shell::exec(Command::new(runner).args(args));
@@ -38,9 +39,4 @@ pub fn run(args: &[OsString]) -> Result<()> {
         command.arg("--out").arg(out);
     }
     shell::exec(&mut command)
-}
-
-/// Whether `flag` is given, with its value in the same argument or in the next.
-fn has_flag(args: &[OsString], flag: &str) -> bool {
-    args.iter().any(|arg| arg.as_encoded_bytes().starts_with(flag.as_bytes()))
 }

@@ -17,7 +17,6 @@ pub fn run() -> Result<()> {
     setup::packages(TOOLS)?;
     setup::toolchain()?;
     step("Building the product (several minutes the first time)");
-    // The same selection as for the demo, so that each finds the other's build.
     shell::run(&mut cargo(["build", "--release"]))?;
     step("Packing");
     let target = shell::target_dir()?;

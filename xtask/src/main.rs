@@ -4,6 +4,7 @@ mod bench;
 mod demo;
 mod dist;
 mod guest;
+mod progress;
 mod setup;
 mod shell;
 mod test;

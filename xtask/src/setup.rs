@@ -70,12 +70,14 @@ fn install_linker() -> Result<()> {
         }
         apt_install(&[&llvm])?;
     }
-    step(format!("Building bpf-linker {LINKER_VERSION} into cargo's bin directory (a few minutes, once)"));
+    step(format!("Building bpf-linker {LINKER_VERSION} into cargo's bin directory (a minute or two, once)"));
     let inherited = env::var_os("PATH").unwrap_or_default();
     let path = env::join_paths([prefix.join("bin")].into_iter().chain(env::split_paths(&inherited)))?;
-    run(cargo(["install", "bpf-linker", "--version", LINKER_VERSION, "--locked", "--force", "--no-default-features"])
-        .arg(format!("--features=llvm-{LLVM}"))
-        .env("PATH", path))
+
+    let mut install = cargo(["install", "bpf-linker", "--version", LINKER_VERSION, "--locked", "--force"]);
+    install.arg("--no-default-features").arg(format!("--features=llvm-{LLVM}")).env("PATH", path);
+    // The system's LLVM does the work, so optimising the linker itself would gain nothing.
+    run(install.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0").env("CARGO_PROFILE_RELEASE_LTO", "off"))
 }
 
 /// Where the distribution's LLVM is too old, the linker's own static release is the way that its authors advise.

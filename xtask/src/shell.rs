@@ -21,6 +21,11 @@ pub fn target_dir() -> Result<PathBuf> {
     Ok(executable.ancestors().nth(2).context("xtask is not in a target directory")?.to_owned())
 }
 
+/// Whether `flag` is given, with its value in the same argument or in the next.
+pub fn has_flag(args: &[OsString], flag: &str) -> bool {
+    args.iter().any(|arg| arg.as_encoded_bytes().starts_with(flag.as_bytes()))
+}
+
 /// Announces a step.
 pub fn step(text: impl AsRef<str>) {
     eprintln!("==> {}", text.as_ref());
@@ -47,14 +52,12 @@ pub fn run(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
-/// Like [`run`], and shows each line of the command's standard output to `watch`.
-pub fn run_watching(command: &mut Command, mut watch: impl FnMut(&str)) -> Result<()> {
+/// Like [`run`], but gives each line of the command's standard output to `read`.
+pub fn run_reading(command: &mut Command, mut read: impl FnMut(&str)) -> Result<()> {
     let child = command.stdout(Stdio::piped()).spawn();
     let mut child = child.with_context(|| format!("cannot start `{}`", describe(command)))?;
     for line in BufReader::new(child.stdout.take().context("there is no pipe")?).split(b'\n') {
-        let line = String::from_utf8_lossy(&line?).into_owned();
-        println!("{line}");
-        watch(&line);
+        read(&String::from_utf8_lossy(&line?));
     }
 
     let status = child.wait()?;

@@ -96,7 +96,10 @@ fn tests(filters: &[OsString], skipped: &mut Skipped) -> Result<()> {
     shell::run(&mut cargo(["build", "--workspace", "--all-targets"]))?;
     let runner = runner()?;
     let mut test = cargo(["test", "--workspace", "--no-fail-fast", "--config", &runner, "--"]);
-    let outcome = shell::run_watching(test.args(filters), |line| skipped.extend(ignored_test(line)));
+    let outcome = shell::run_reading(test.args(filters), |line| {
+        println!("{line}");
+        skipped.extend(ignored_test(line));
+    });
 
     let trex_entry = skipped.iter().position(|entry| entry.starts_with(TREX_TEST));
     if let Some(index) = trex_entry
