@@ -56,6 +56,8 @@ fn after_kill_9_the_ue_returns_with_a_fresh_sequence_number_and_the_upf_has_one_
         network.process(Program::Core)?.kill()?;
         network.start(Program::Core)?;
         network.await_core("the UE to return", |ue| ue["sessions"][0]["downlink"].is_object())?;
+        // The core knows of the session before the UE has put its address and route on its device.
+        network.await_sessions(1)?;
         ping(network)?;
         // The simulated USIM would have asked for resynchronisation had it seen a number twice.
         ensure!(sqn(network)? > before && !network.api("GET", "/metrics", "")?.contains("resynchronisation"));
