@@ -5,6 +5,7 @@ mod demo;
 mod dist;
 mod guest;
 mod progress;
+mod runner;
 mod setup;
 mod shell;
 mod test;
@@ -23,10 +24,11 @@ const USAGE: &str = "\
 Usage: cargo xtask COMMAND
 
   demo [OPTION]...   Build the product and show it at work; `demo --help` lists the options
-  test [FILTER]...   Run rustfmt, clippy, `verify` and the tests whose names hold a FILTER, and list what was skipped
+  test [FILTER]...   Run rustfmt, clippy and the tests whose names hold a FILTER, and list what was skipped.
+                     Without a FILTER, run all tests, and then `verify` and `test --vm`
   test --vm          Run the package and the XDP program on Debian's Linux 6.1 under QEMU
   verify [AGENT]     Load the XDP program on Linux 6.1 under QEMU (default: a debug build of upf-agent)
-  bench [PART]...    Measure packet cost, wire rate and N4; `bench --help` lists the options
+  bench [PART]...    Measure packet cost by site, scaling, wire rate and N4; `bench --help` lists the options
   dist               Write a Debian package and a tarball to target/dist
   setup              Only install the eBPF toolchain and the system packages
 
@@ -50,7 +52,7 @@ fn dispatch(args: &[OsString]) -> Result<()> {
     match command.to_str().unwrap_or_default() {
         "demo" => demo::run(rest),
         "bench" => bench::run(rest),
-        test::RUNNER => test::run_binary(rest),
+        runner::SUBCOMMAND => runner::run_binary(rest),
         name if wants_help || name == "help" => {
             println!("{USAGE}");
             Ok(())

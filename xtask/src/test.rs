@@ -1,19 +1,13 @@
-//! `cargo xtask test`: formatting, lints, the tests and Linux 6.1's verifier, and a list of what was left out.
+//! `cargo xtask test`: formatting, lints, the tests, the checks on Linux 6.1, and a list of what was left out.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
-use std::process::Command;
 use std::time::Instant;
-use std::{env, fs};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::guest::Unavailable;
 use crate::shell::{self, cargo, step, workspace};
-use crate::{setup, validators, verifier};
-
-/// The hidden subcommand through which cargo starts each test binary.
-pub const RUNNER: &str = "run-test-binary";
+use crate::{runner, setup, validators, verifier, vm};
 
 /// Crates that stand outside the workspace.
 const XDP_PROGRAM: &str = "upf-ebpf";
@@ -31,11 +25,12 @@ type Check<'a> = (&'static str, &'a dyn Fn(&mut Skipped) -> Result<()>);
 pub fn run(filters: &[OsString]) -> Result<()> {
     shell::require_root("run the tests that make network namespaces and load the XDP program")?;
     everything_needed()?;
-    let checks: [Check; 4] = [
+    let checks: [Check; 5] = [
         ("rustfmt", &|_| formatting()),
         ("clippy", &|_| lints()),
         ("tests", &|skipped| tests(filters, skipped)),
-        ("Linux 6.1", &|_| oldest_verifier(filters)),
+        ("Linux 6.1's verifier", &|_| oldest_verifier(filters)),
+        ("the package on Linux 6.1", &|skipped| oldest_kernel(filters, skipped)),
     ];
 
     let mut summary = Vec::new();
@@ -94,7 +89,7 @@ fn lints() -> Result<()> {
 fn tests(filters: &[OsString], skipped: &mut Skipped) -> Result<()> {
     // End-to-end tests start the binaries of other packages, which `cargo test` alone does not build.
     shell::run(&mut cargo(["build", "--workspace", "--all-targets"]))?;
-    let runner = runner()?;
+    let runner = runner::setting()?;
     let mut test = cargo(["test", "--workspace", "--no-fail-fast", "--config", &runner, "--"]);
     let outcome = shell::run_reading(test.args(filters), |line| {
         println!("{line}");
@@ -123,29 +118,11 @@ fn oldest_verifier(filters: &[OsString]) -> Result<()> {
     verifier::check(&shell::target_dir()?.join("debug/upf-agent"))
 }
 
-/// The setting that makes cargo start each test binary through [`run_binary`].
-pub fn runner() -> Result<String> {
-    let xtask = env::current_exe().context("cannot find the running executable")?;
-    // A build replaces this executable when it enables more features of a dependency.
-    let xtask = xtask.to_string_lossy().trim_end_matches(" (deleted)").to_owned();
-    Ok(format!("target.'cfg(target_os = \"linux\")'.runner = [{xtask:?}, {RUNNER:?}]"))
-}
-
-/// Starts one test binary: as root if its package uses the lab, otherwise as the user.
-pub fn run_binary(args: &[OsString]) -> Result<()> {
-    let (binary, args) = args.split_first().context("no test binary was named")?;
-    let package = PathBuf::from(env::var_os("CARGO_MANIFEST_DIR").context("only cargo calls this command")?);
-    let manifest = fs::read_to_string(package.join("Cargo.toml")).context("cannot read the package's manifest")?;
-    let mut command = if uses_lab(&manifest) { shell::as_root(binary) } else { Command::new(binary) };
-    // These tests mostly wait for timers, and those that need every CPU take turns by themselves.
-    if package.ends_with("tests") && !args.iter().any(|arg| arg.to_string_lossy().starts_with("--test-threads")) {
-        command.args(env::var_os("RUST_TEST_THREADS").is_none().then_some("--test-threads=6"));
-    }
-    shell::exec(command.args(args))
-}
-
-fn uses_lab(manifest: &str) -> bool {
-    manifest.lines().any(|line| line == "name = \"lab\"" || line.split([' ', '.', '=']).next() == Some("lab"))
+fn oldest_kernel(filters: &[OsString], skipped: &mut Skipped) -> Result<()> {
+    // The run of the other tests has listed this one as ignored.
+    skipped.retain(|entry| !entry.starts_with(vm::TEST));
+    ensure!(filters.is_empty(), Unavailable("a filter chose the tests; `cargo xtask test --vm` runs this by itself"));
+    vm::run()
 }
 
 #[cfg(test)]
@@ -158,13 +135,5 @@ mod tests {
         assert_eq!(ignored_test("test bare ... ignored").unwrap(), "bare: no reason is given");
         assert_eq!(ignored_test("test an_ignored_ie ... ok"), None);
         assert_eq!(ignored_test("test result: ok. 3 passed; 0 failed; 1 ignored"), None);
-    }
-
-    #[test]
-    fn only_packages_that_use_the_lab_get_root() {
-        assert!(uses_lab(include_str!("../../crates/tools/lab/Cargo.toml")));
-        assert!(uses_lab("[dev-dependencies]\nlab = { path = \"../lab\" }\n"));
-        assert!(uses_lab("[dependencies]\nlab.path = \"../lab\"\n"));
-        assert!(!uses_lab("description = \"no lab here\"\n[dependencies]\nlabels = \"1\"\n"));
     }
 }
