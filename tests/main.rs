@@ -8,9 +8,15 @@
 mod harness;
 
 mod n4 {
+    mod addresses;
     mod association;
+    mod dialects;
+    mod free5gc;
     mod interop;
+    mod oai;
+    mod open5gs;
     mod refusals;
+    mod sd_core;
     mod sessions;
     mod supervision;
 }

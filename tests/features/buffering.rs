@@ -16,12 +16,15 @@ fn wake(bed: &Bed, session: &Session) {
 
 /// The PDR, paging policy indication and QFI of a Downlink Data Report.
 #[track_caller]
-fn paged(report: &Message) -> (u64, u8, u8) {
+fn paged(report: &Message) -> (u64, Option<u8>, u8) {
     assert_eq!(report.value(ie::REPORT_TYPE), 1);
     let data = report.get(ie::DOWNLINK_DATA_REPORT);
     let service = data.get(ie::DOWNLINK_DATA_SERVICE).body;
-    assert_eq!(service[0], 3, "both the paging policy indication and the QFI belong in {report:?}");
-    (data.value(ie::PDR_ID), service[1], service[2])
+    match service[..] {
+        [2, qfi] => (data.value(ie::PDR_ID), None, qfi),
+        [3, dscp, qfi] => (data.value(ie::PDR_ID), Some(dscp), qfi),
+        _ => panic!("the QFI belongs in {report:?}"),
+    }
 }
 
 #[test]
@@ -31,7 +34,7 @@ fn each_idle_period_pages_once_and_its_packets_follow_in_order_into_the_new_tunn
     for teid in [0x11, 0x12, 0x13] {
         bed.dn.send_numbered(UE, 0..30);
         let report = bed.smf.next(SESSION_REPORT);
-        assert_eq!((report.seid, paged(&report)), (Some(session.cp_seid), (2, 0, DEFAULT_QFI)));
+        assert_eq!((report.seid, paged(&report)), (Some(session.cp_seid), (2, None, DEFAULT_QFI)));
         bed.assert_uplink(session.teid(), &UE.up(b"uplink goes on"));
         assert_eq!(bed.gnb.drain(), []);
         bed.smf.modify(&session, [switch_to(teid, GNB)]);
@@ -46,10 +49,10 @@ fn each_idle_period_pages_once_and_its_packets_follow_in_order_into_the_new_tunn
 
 #[test]
 fn each_qos_flow_pages_once_with_its_qfi_and_the_packets_dscp() {
-    let bed = Bed::new();
+    let bed = Bed::speaking("3gpp");
     let session = idle(&bed, UE, []);
     let voice = udp((SERVER, 5060), (UE.address(), 5060), b"ring").with_traffic_class(46 << 2);
-    for (packet, expected) in [(UE.down(b"mail"), (2, 0, DEFAULT_QFI)), (voice, (5, 46, 5))] {
+    for (packet, expected) in [(UE.down(b"mail"), (2, Some(0), DEFAULT_QFI)), (voice, (5, Some(46), 5))] {
         (0..3).for_each(|_| bed.dn.send(&packet));
         assert_eq!(paged(&bed.smf.next(SESSION_REPORT)), expected);
     }

@@ -136,7 +136,7 @@ fn a_linked_urr_reports_whenever_the_one_it_names_does() {
 
 #[test]
 fn usage_before_qos_enforcement_includes_what_the_limit_drops() {
-    let bed = Bed::new();
+    let bed = Bed::speaking("3gpp");
     let before_qos = urr(1, 0).set(Ie::u8(ie::MEASUREMENT_INFORMATION, 0x11));
     let limited = Rules::bearer(UE).linked(qer(2).with(kbps(ie::MBR, 64, 64)));
     let session = bed.smf.establish(limited.linked(before_qos).linked(urr(2, 0)));

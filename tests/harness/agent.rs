@@ -186,6 +186,11 @@ impl Agent {
         chosen.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64).sum()
     }
 
+    /// The dialect of the first association, as `status` gives it.
+    pub fn dialect(&self) -> Option<String> {
+        self.get("/v1/status")["associations"][0]["dialect"].as_str().map(String::from)
+    }
+
     pub fn drops(&self, reason: &str) -> u64 {
         self.metric(DROPS, &[&format!("reason=\"{reason}\"")])
     }

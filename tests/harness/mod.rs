@@ -67,6 +67,11 @@ impl Bed {
         Self::on(Net::new(), config)
     }
 
+    /// With `pfcp.dialect` set.
+    pub fn speaking(dialect: &str) -> Self {
+        Self::configured(&format!("[pfcp]\ndialect = {dialect:?}"))
+    }
+
     pub fn on(net: Net, config: &str) -> Self {
         Self::start(Agent::new(&net).config(config), net)
     }

@@ -150,6 +150,11 @@ pub fn forward(id: u32, destination: u8, parameters: impl IntoIterator<Item = Ie
     far(id, FORWARD).with(Ie::group(ie::FORWARDING, [destination].into_iter().chain(parameters)))
 }
 
+/// The FAR with an Apply Action as Release 15 has it.
+pub fn one_octet(far: Ie) -> Ie {
+    far.edit(ie::APPLY_ACTION, |action| Ie::u8(ie::APPLY_ACTION, action.body[0]))
+}
+
 /// A QER with both gates open and no limit.
 pub fn qer(id: u32) -> Ie {
     Ie::group(ie::CREATE_QER, [qer_id(id), Ie::u8(ie::GATE_STATUS, 0)])

@@ -42,6 +42,8 @@ pub struct SmfState {
     pub ignoring: Vec<u8>,
     /// IEs to add to each Session Report Response.
     pub report_answer: Vec<Ie>,
+    /// The Cause of each Session Report Response, in place of "accepted".
+    pub report_cause: Option<u8>,
     /// Every request of the UPF, retransmissions included.
     pub heard: Vec<Message>,
     unread: VecDeque<Message>,
@@ -235,7 +237,7 @@ impl Shared {
     fn receive(&self, message: Message, from: SocketAddr, own: IpAddr) {
         let mut state = self.state.lock().unwrap();
         self.arrived.notify_all();
-        if ![HEARTBEAT, ASSOCIATION_UPDATE, NODE_REPORT, SESSION_REPORT].contains(&message.kind) {
+        if ![HEARTBEAT, ASSOCIATION_SETUP, ASSOCIATION_UPDATE, NODE_REPORT, SESSION_REPORT].contains(&message.kind) {
             if let (Some(cp_seid), Some(up)) = (message.seid, message.find(ie::F_SEID)) {
                 state.up_seids.insert(cp_seid, number(&up.body[1..9]));
             }
@@ -246,7 +248,11 @@ impl Shared {
             let accepted = Ie::u8(ie::CAUSE, ACCEPTED as u8);
             let ies = match message.kind {
                 HEARTBEAT => vec![Ie::u32(ie::RECOVERY_TIME_STAMP, state.started)],
-                SESSION_REPORT => [&[accepted], &state.report_answer[..]].concat(),
+                ASSOCIATION_SETUP => vec![node_id(own), accepted, Ie::u32(ie::RECOVERY_TIME_STAMP, state.started)],
+                SESSION_REPORT => {
+                    let cause = state.report_cause.map_or(accepted, |cause| Ie::u8(ie::CAUSE, cause));
+                    [&[cause], &state.report_answer[..]].concat()
+                }
                 _ => vec![node_id(own), accepted],
             };
             let seid = message.seid.map(|seid| state.up_seids.get(&seid).copied().unwrap_or(0));

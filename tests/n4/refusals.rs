@@ -101,7 +101,7 @@ fn creating_a_rule_twice_or_changing_a_missing_one_names_the_rule_and_changes_no
         (pdr(2, 5, downlink_pdi(UE), 1), PDR, 2),
         (far(1, DROP), FAR, 1),
         (qer(1), QER, 1),
-        (urr(1, 0), URR, 1),
+        (urr(1, on::START), URR, 1),
         (update(pdr(70, 5, downlink_pdi(UE), 1)), PDR, 70),
         (update(far(71, DROP)), FAR, 71),
         (update(qer(72)), QER, 72),

@@ -24,12 +24,12 @@ use self::network::Network;
 pub use self::operator::Remote;
 pub use self::start::{lock, prepare};
 use crate::clock::{self, Millis};
-use crate::gtpu::{self, Due, Exceptions, Paths, RecentErrors, Signal};
+use crate::gtpu::{self, Due, Exceptions, Paths, Signal};
 use crate::host::{Batch, BusyPoll, Poller, Waker};
-use crate::install::{Buffers, Installer, Restore};
+use crate::install::{Buffers, EndMarkers, Installer, Restore};
 use crate::metrics::Metrics;
 use crate::n4::procedures::{association, downlink_data, node_report, session_report};
-use crate::n4::{self, Associations, Endpoint, Load, Node, Requests};
+use crate::n4::{self, Associations, Connector, Endpoint, Load, Node, RecentErrors, Requests};
 use crate::store::Store;
 use crate::store::record::Entry;
 
@@ -54,15 +54,17 @@ pub struct Agent {
     endpoint: Endpoint,
     node: Node,
     associations: Associations,
+    connector: Connector,
     requests: Requests,
+    recent_errors: RecentErrors,
     load: Load,
 
     paths: Paths,
-    recent_errors: RecentErrors,
     exceptions: Exceptions,
 
     installer: Installer,
     buffers: Buffers,
+    end_markers: EndMarkers,
     store: Store,
     network: Network,
 
@@ -123,8 +125,20 @@ impl Agent {
     }
 
     fn n4(&mut self) -> n4::Context<'_> {
-        let Self { now, endpoint, node, associations, requests, load, buffers, installer, store, .. } = self;
-        n4::Context { now: *now, endpoint, node, associations, requests, load, buffers, installer, store }
+        n4::Context {
+            now: self.now,
+            endpoint: &mut self.endpoint,
+            node: &mut self.node,
+            associations: &mut self.associations,
+            connector: &mut self.connector,
+            requests: &mut self.requests,
+            recent_errors: &mut self.recent_errors,
+            load: &mut self.load,
+            buffers: &mut self.buffers,
+            end_markers: &mut self.end_markers,
+            installer: &mut self.installer,
+            store: &mut self.store,
+        }
     }
 
     fn gtpu(&mut self) -> (&mut Exceptions, gtpu::Context<'_>) {
@@ -175,12 +189,7 @@ impl Agent {
                     node_report::path_recovered(&mut self.n4(), peer);
                 }
             }
-            Signal::ErrorIndication { peer, teid } => {
-                let is_known = self.installer.tunnels().slots(peer, teid).next().is_some();
-                if is_known && self.recent_errors.admits(peer, teid, self.now) {
-                    session_report::error_indicated(&mut self.n4(), peer, teid);
-                }
-            }
+            Signal::ErrorIndication { peer, teid } => session_report::error_indicated(&mut self.n4(), peer, teid),
         }
     }
 
@@ -216,6 +225,16 @@ impl Agent {
 
         let (exceptions, mut cx) = self.gtpu();
         exceptions.send_frames(&mut cx);
+        // After the frames that the agent sends itself, which may be the old path's last.
+        self.send_end_markers();
+    }
+
+    fn send_end_markers(&mut self) {
+        while let Some(tunnel) = self.end_markers.pop_due(Instant::now()) {
+            let (exceptions, cx) = self.gtpu();
+            exceptions.send_end_marker(&cx, tunnel);
+            self.store.append(&Entry::EndMarker { tunnel: (&tunnel).into(), is_owed: false });
+        }
     }
 
     fn supervise_paths(&mut self) {
@@ -251,17 +270,14 @@ impl Agent {
         self.associations.iter().for_each(|association| self.store.append(&association.entry()));
         self.requests.entries().for_each(|entry| self.store.append(&entry));
         self.paths.failed().for_each(|peer| self.store.append(&Entry::Path { peer, has_failed: true }));
+        for tunnel in self.end_markers.owed() {
+            self.store.append(&Entry::EndMarker { tunnel: (&tunnel).into(), is_owed: true });
+        }
     }
 
     /// Takes one step in each piece of work that is spread over many turns.
     fn do_chores(&mut self) {
-        self.installer.reclaim(4 * BUDGET);
-        for tunnel in self.installer.tunnels().take_ended() {
-            let (exceptions, cx) = self.gtpu();
-            exceptions.send_end_marker(&cx, tunnel);
-            self.store.append(&Entry::EndMarker { tunnel: (&tunnel).into(), is_owed: false });
-        }
-
+        self.installer.datapath.reclaim(4 * BUDGET);
         self.store.compact(&self.installer.sessions, self.now);
         for slot in self.installer.next_unchecked() {
             self.restore(slot, Restore::Check);
@@ -282,6 +298,7 @@ impl Agent {
         // What an older entry refers to must last as long as that entry is the newest on the disk.
         if is_written {
             self.installer.datapath.start_grace();
+            self.end_markers.confirm(Instant::now());
         }
     }
 
@@ -303,6 +320,7 @@ impl Agent {
         let timers = [self.installer.sessions.next_due(), self.associations.next_due(), self.paths.next_due()];
         let next = timers.into_iter().flatten().fold(self.next_tick, Millis::min);
         let wait = Duration::from_millis(next.saturating_sub(clock::now()));
-        self.requests.next_due().map_or(wait, |due| wait.min(due.saturating_duration_since(Instant::now())))
+        let exact = self.requests.next_due().into_iter().chain(self.end_markers.next_due());
+        exact.map(|due| due.saturating_duration_since(Instant::now())).fold(wait, Duration::min)
     }
 }

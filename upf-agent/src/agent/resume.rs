@@ -5,7 +5,6 @@ use std::time::Instant;
 use upf_tables::records::event;
 
 use super::Agent;
-use crate::datapath::Retired;
 use crate::install::{FinalReports, Restore};
 use crate::n4::procedures::downlink_data;
 use crate::store::Inherited;
@@ -18,6 +17,9 @@ impl Agent {
         state.requests.retain(|_, request| state.associations.contains_key(&request.association));
 
         state.associations.into_values().for_each(|association| self.associations.restore(association));
+        for association in self.associations.iter() {
+            self.installer.yielding().set_renewed(association.id(), association.is_renewed());
+        }
         state.requests.into_values().for_each(|request| self.requests.restore(request, Instant::now()));
         state.responses.into_iter().for_each(|(key, at, bytes)| self.store.restore_response(at, key, &bytes));
         self.installer.catalog.provisioned = state.applications;
@@ -39,7 +41,7 @@ impl Agent {
 
         self.paths.add_new(self.installer.tunnels(), self.now);
         state.failed_paths.into_iter().for_each(|peer| self.paths.restore_failure(peer));
-        state.end_markers.into_iter().for_each(|tunnel| self.installer.datapath.retire(Retired::EndMarker(tunnel)));
+        state.end_markers.into_iter().for_each(|tunnel| self.end_markers.owe(tunnel));
     }
 
     pub(super) fn restore(&mut self, slot: u32, why: Restore) {

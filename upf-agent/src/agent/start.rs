@@ -18,11 +18,11 @@ use crate::clock;
 use crate::config::Config;
 use crate::config::catalog::Catalog;
 use crate::datapath::{self, Datapath, Rings};
-use crate::gtpu::{Endpoints, Exceptions, Paths, RecentErrors};
+use crate::gtpu::{Endpoints, Exceptions, Paths};
 use crate::host::{BusyPoll, Topology, Udp, Waker, Wire, host_stack};
-use crate::install::{Buffers, Installer};
+use crate::install::{Buffers, EndMarkers, Installer};
 use crate::metrics::Metrics;
-use crate::n4::{Associations, Endpoint, Load, Node, Requests};
+use crate::n4::{Associations, Connector, Endpoint, Load, Node, RecentErrors, Requests};
 use crate::store::record::Entry;
 use crate::store::{self, Inherited, Store};
 
@@ -136,12 +136,14 @@ impl Prepared {
             associations: Associations::new(&config.pfcp, n4.local),
             endpoint: Endpoint::new(n4, &config.pfcp, metrics.clone()),
             requests: Requests::new(&config.pfcp, metrics.clone()),
+            connector: Connector::new(&config.pfcp),
             load: Load::default(),
             paths: Paths::new(&config.gtpu),
             recent_errors: RecentErrors::default(),
             exceptions: Exceptions::new(&config.gtpu, [frames, notices, replies], gtpu, wire, metrics.clone())?,
             installer: Installer::new(&config, catalog, datapath),
             buffers: Buffers::default(),
+            end_markers: EndMarkers::default(),
             store,
             network,
             events,

@@ -178,6 +178,8 @@ fn status(agent: &Agent) -> Status {
         node_id: it.name().into(),
         address: it.address().to_string(),
         reachable: it.is_reachable(),
+        dialect: it.habits().dialect.map(|dialect| dialect.to_string()),
+        dialect_pinned: it.habits().is_pinned,
         sessions: sessions.count_of(it.id()),
     };
     let interface = |it: &Attachment| model::Interface { name: it.name.clone(), xdp_mode: it.mode.into() };

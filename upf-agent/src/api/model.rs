@@ -34,6 +34,11 @@ pub struct Association {
     pub node_id: String,
     pub address: String,
     pub reachable: bool,
+    /// None until it is known.
+    #[serde(default)]
+    pub dialect: Option<String>,
+    #[serde(default)]
+    pub dialect_pinned: bool,
     pub sessions: u32,
 }
 

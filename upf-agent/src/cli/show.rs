@@ -34,7 +34,11 @@ pub fn status(status: &Status) -> String {
     rows.extend(status.interfaces.iter().map(|it| row("interface", format!("{}, {} XDP", it.name, it.xdp_mode))));
     rows.extend(status.associations.iter().map(|it| {
         let silent = if it.reachable { "" } else { ", not answering" };
-        row("SMF", format!("{} at {}, {} sessions{silent}", it.node_id, it.address, it.sessions))
+        let dialect = match &it.dialect {
+            Some(name) => format!("{name} dialect ({})", if it.dialect_pinned { "pinned" } else { "recognised" }),
+            None => "dialect not known".into(),
+        };
+        row("SMF", format!("{} at {}, {} sessions{silent}, {dialect}", it.node_id, it.address, it.sessions))
     }));
     rows.extend(status.associations.is_empty().then(|| row("SMF", "none is associated".into())));
     rows.extend([

@@ -119,6 +119,10 @@ impl Catalog {
         self.names.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|&(_, index)| index)
     }
 
+    pub fn has_instance(&self, name: &str) -> bool {
+        self.find(name).is_some()
+    }
+
     /// The data network of the first of these names that is configured.
     pub fn data_network<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> u8 {
         if self.names.is_empty() {

@@ -56,6 +56,17 @@ impl Config {
         within("the number of network instances", self.network_instance.len(), 0..=MAX_INSTANCES as u64 - 2)?;
         within("the length of pfcp.node_id", self.pfcp.node_id.as_ref().map_or(1, String::len), 1..=253)?;
 
+        within("the number of pfcp.connect", self.pfcp.connect.len(), 0..=256)?;
+        distinct("the SMF in pfcp.connect at", self.pfcp.connect.iter().map(|smf| smf.0.ip()))?;
+        for smf in self.pfcp.connect.iter().map(|smf| smf.0) {
+            let is_dual_stack = n4.0.is_ipv6() && n4.0.ip().is_unspecified();
+            let is_reachable = (smf.is_ipv4() == n4.0.is_ipv4() || is_dual_stack) && !smf.ip().is_unspecified();
+            ensure!(
+                is_reachable && smf != n4.0,
+                "pfcp.connect lists {smf}: give an SMF's address, in the family of n4"
+            );
+        }
+
         let slices = self.slice.iter().map(|slice| pfcp::Snssai { sst: slice.sst, sd: slice.sd }.to_string());
         distinct("slice", slices)?;
         distinct("application", self.application.iter().map(|application| &application.id))?;

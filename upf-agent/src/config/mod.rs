@@ -3,6 +3,7 @@
 
 pub(crate) mod catalog;
 mod check;
+mod dialect;
 mod file;
 pub(crate) mod import;
 
@@ -13,6 +14,7 @@ use std::str::FromStr;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer};
 
+pub use dialect::{Dialect, Dialects};
 pub use file::{decode_text, parse, read};
 
 /// The name of the network instance that serves every name that is not configured.
@@ -94,6 +96,8 @@ pub struct Pfcp {
     pub advertise: Option<IpAddr>,
     #[serde(deserialize_with = "prefixes")]
     pub allow: Vec<IpNet>,
+    pub connect: Vec<Endpoint>,
+    pub dialect: Dialects,
     pub heartbeat_interval_ms: u32,
     pub t1_ms: u32,
     pub n1: u32,
@@ -107,6 +111,8 @@ impl Default for Pfcp {
             node_id: None,
             advertise: None,
             allow: Vec::new(),
+            connect: Vec::new(),
+            dialect: Dialects::default(),
             heartbeat_interval_ms: 10_000,
             t1_ms: 3000,
             n1: 3,
@@ -267,10 +273,7 @@ fn each<'de, D: Deserializer<'de>, T>(input: D, parse: fn(&str) -> Result<T, Str
 }
 
 fn prefixes<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<IpNet>, D::Error> {
-    each(input, |text| {
-        let prefix = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        prefix.map(|prefix| prefix.trunc()).map_err(|_| format!("{text:?} is not a prefix: write it like 10.45.0.0/16"))
-    })
+    each(input, dialect::parse_prefix)
 }
 
 fn flows<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {

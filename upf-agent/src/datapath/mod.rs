@@ -35,7 +35,7 @@ pub use rows::Rows;
 
 use crate::clock::Jiffies;
 use crate::config::Config;
-use crate::host::{Tunnel, Waker};
+use crate::host::Waker;
 
 /// A session's compiled rules, not yet placed.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -72,8 +72,6 @@ pub enum Retired {
     Slot(u32),
     /// The home for rules in this slot.
     Home(u32),
-    /// The old path's last packet has left, so its End Marker can.
-    EndMarker(Tunnel),
 }
 
 pub struct Rings {
@@ -252,9 +250,8 @@ impl Datapath {
         self.retired.front().is_some_and(|&(ticket, _)| self.grace.is_over(ticket))
     }
 
-    /// Frees at most `budget` things whose grace period is over, and returns the End Markers among them.
-    pub fn reclaim(&mut self, budget: usize) -> Vec<Tunnel> {
-        let mut markers = Vec::new();
+    /// Frees at most `budget` things whose grace period is over.
+    pub fn reclaim(&mut self, budget: usize) {
         for _ in 0..budget {
             match self.can_reclaim().then(|| self.retired.pop_front()).flatten() {
                 None => break,
@@ -267,10 +264,8 @@ impl Datapath {
                     self.busy_homes[slot as usize] = false;
                     self.move_home(slot);
                 }
-                Some((_, Retired::EndMarker(tunnel))) => markers.push(tunnel),
             }
         }
-        markers
     }
 
     /// Starts a grace period for what has been retired. Call it once the journal no longer refers to those things.

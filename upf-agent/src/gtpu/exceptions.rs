@@ -318,6 +318,7 @@ impl Exceptions {
             }
             gtpu::ERROR_INDICATION => {
                 let (Teid(teid), peer) = message.unknown_tunnel()?;
+                self.metrics.exception("error_indication_received");
                 return Some(Signal::ErrorIndication { peer, teid });
             }
             gtpu::SUPPORTED_EXTENSIONS => {

@@ -8,5 +8,4 @@ mod paths;
 
 pub use endpoints::Endpoints;
 pub use exceptions::{Context, Exceptions, Signal, next_record};
-pub use limits::RecentErrors;
 pub use paths::{Due, Paths};

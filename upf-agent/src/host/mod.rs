@@ -13,6 +13,6 @@ mod wait;
 pub use address::{Tunnel, ip_address, wire_address};
 pub use busy_poll::BusyPoll;
 pub use neighbours::{Neighbours, Outgoing};
-pub use sockets::{Batch, Received, Udp, Wire};
+pub use sockets::{Batch, Received, Route, Udp, Wire};
 pub use topology::{Network, Plan, Topology};
 pub use wait::{Poller, Waker};

@@ -2,7 +2,8 @@
 
 use std::io;
 use std::mem::zeroed;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 
 use anyhow::anyhow;
@@ -34,18 +35,90 @@ pub struct Received<'a> {
     pub from: SocketAddr,
     /// The interface that it came in by.
     pub ifindex: u32,
+    /// The address that it was sent to, if the socket has several.
+    pub to: Option<IpAddr>,
+}
+
+/// Where a datagram is in a batch, and what the kernel has said of it.
+struct Arrival {
+    range: Range<usize>,
+    from: SocketAddr,
+    ifindex: u32,
+    to: Option<IpAddr>,
+}
+
+/// The two ends of a datagram. Without a local address, the kernel chooses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub remote: SocketAddr,
+    pub local: Option<IpAddr>,
+}
+
+/// The one control message in use: a packet's interface and local address.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct PacketInfo {
+    header: libc::cmsghdr,
+    data: PacketInfoData,
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+union PacketInfoData {
+    v4: libc::in_pktinfo,
+    v6: libc::in6_pktinfo,
+}
+
+impl PacketInfo {
+    /// Asks that a datagram leave from `source`, on a socket of the family of `socket`.
+    fn leaving_from(source: IpAddr, socket: SocketAddr) -> Self {
+        // SAFETY: plain integers.
+        let mut info: Self = unsafe { zeroed() };
+        let (level, kind, len) = match (source, socket) {
+            (IpAddr::V4(v4), SocketAddr::V4(_)) => {
+                info.data.v4.ipi_spec_dst.s_addr = v4.to_bits().to_be();
+                (libc::IPPROTO_IP, libc::IP_PKTINFO, size_of::<libc::in_pktinfo>())
+            }
+            _ => {
+                info.data.v6.ipi6_addr.s6_addr = match source {
+                    IpAddr::V4(v4) => v4.to_ipv6_mapped().octets(),
+                    IpAddr::V6(v6) => v6.octets(),
+                };
+                (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, size_of::<libc::in6_pktinfo>())
+            }
+        };
+        info.header.cmsg_level = level;
+        info.header.cmsg_type = kind;
+        info.header.cmsg_len = (size_of::<libc::cmsghdr>() + len) as _;
+        info
+    }
+
+    /// The interface and the local address of a received datagram.
+    fn arrival(&self) -> (u32, IpAddr) {
+        // SAFETY: both members are plain integers, and all of the union was zeroed before the kernel wrote to it.
+        let (v4, v6) = unsafe { (self.data.v4, self.data.v6) };
+        match self.header.cmsg_level {
+            libc::IPPROTO_IP => (v4.ipi_ifindex as u32, Ipv4Addr::from(u32::from_be(v4.ipi_spec_dst.s_addr)).into()),
+            _ => (v6.ipi6_ifindex, IpAddr::from(v6.ipi6_addr.s6_addr).to_canonical()),
+        }
+    }
 }
 
 /// Room for one `recvmmsg`.
 #[derive(Default)]
 pub struct Batch {
     data: Vec<u8>,
-    received: Vec<(usize, usize, SocketAddr, u32)>,
+    received: Vec<Arrival>,
 }
 
 impl Batch {
     pub fn iter(&self) -> impl Iterator<Item = Received<'_>> {
-        self.received.iter().map(|&(at, len, from, ifindex)| Received { data: &self.data[at..at + len], from, ifindex })
+        self.received.iter().map(|it| Received {
+            data: &self.data[it.range.clone()],
+            from: it.from,
+            ifindex: it.ifindex,
+            to: it.to,
+        })
     }
 }
 
@@ -92,16 +165,17 @@ impl Udp {
         }
         // SAFETY: all of these are plain integers and pointers, for which zero is valid.
         let (mut headers, mut names, mut vectors, mut controls) = unsafe {
-            zeroed::<([libc::mmsghdr; BATCH], [libc::sockaddr_in6; BATCH], [libc::iovec; BATCH], [[u64; 6]; BATCH])>()
+            zeroed::<([libc::mmsghdr; BATCH], [libc::sockaddr_in6; BATCH], [libc::iovec; BATCH], [PacketInfo; BATCH])>()
         };
         for (index, data) in batch.data.chunks_exact_mut(MAX_DATAGRAM).enumerate() {
             vectors[index] = libc::iovec { iov_base: data.as_mut_ptr().cast(), iov_len: data.len() };
             let header = &mut headers[index].msg_hdr;
-            (header.msg_name, header.msg_namelen) =
-                ((&raw mut names[index]).cast(), size_of::<libc::sockaddr_in6>() as u32);
-            (header.msg_iov, header.msg_iovlen) = (&raw mut vectors[index], 1);
-            (header.msg_control, header.msg_controllen) =
-                ((&raw mut controls[index]).cast(), size_of_val(&controls[0]) as _);
+            header.msg_name = (&raw mut names[index]).cast();
+            header.msg_namelen = size_of::<libc::sockaddr_in6>() as u32;
+            header.msg_iov = &raw mut vectors[index];
+            header.msg_iovlen = 1;
+            header.msg_control = (&raw mut controls[index]).cast();
+            header.msg_controllen = size_of::<PacketInfo>() as _;
         }
         // SAFETY: every pointer in the headers is to memory that is writable for the size given beside it.
         let count = unsafe { libc::recvmmsg(self.fd(), headers.as_mut_ptr(), BATCH as u32, 0, std::ptr::null_mut()) };
@@ -113,14 +187,15 @@ impl Udp {
                 *storage.view_as() = names[index];
                 SockAddr::new(storage, headers[index].msg_hdr.msg_namelen).as_socket()
             };
-            // The one control message is the packet's information, whose interface is first for IPv4 and last for IPv6.
-            let ifindex = controls[index][if self.local.is_ipv4() { 2 } else { 4 }] as u32;
-            let from = from.map(|from| {
-                if from.ip().to_canonical().is_ipv4() { (from.ip().to_canonical(), from.port()).into() } else { from }
-            });
-            batch
-                .received
-                .extend(from.map(|from| (index * MAX_DATAGRAM, headers[index].msg_len as usize, from, ifindex)));
+            let Some(mut from) = from else { continue };
+            if let v4 @ IpAddr::V4(_) = from.ip().to_canonical() {
+                from.set_ip(v4);
+            }
+
+            let (ifindex, to) = controls[index].arrival();
+            let to = Some(to).filter(|to| self.local.ip().is_unspecified() && !to.is_multicast());
+            let start = index * MAX_DATAGRAM;
+            batch.received.push(Arrival { range: start..start + headers[index].msg_len as usize, from, ifindex, to });
         }
     }
 
@@ -143,18 +218,30 @@ impl Udp {
     }
 
     /// Sends each datagram that can be sent, and returns the last error.
-    pub fn send_all<'a>(&self, datagrams: impl Iterator<Item = (&'a [u8], SocketAddr)>) -> io::Result<()> {
-        let vector = |data: &[u8]| libc::iovec { iov_base: data.as_ptr().cast_mut().cast(), iov_len: data.len() };
-        let mut parts: Vec<_> = datagrams.map(|(data, to)| (vector(data), self.name(to))).collect();
-        let header = |(vector, name): &mut (libc::iovec, SockAddr)| {
+    pub fn send_all<'a>(&self, datagrams: impl Iterator<Item = (&'a [u8], Route)>) -> io::Result<()> {
+        let part = |(data, route): (&[u8], Route)| {
+            let vector = libc::iovec { iov_base: data.as_ptr().cast_mut().cast(), iov_len: data.len() };
+            let source = route.local.filter(|local| local.is_ipv4() == route.remote.is_ipv4());
+            (vector, self.name(route.remote), source.map(|source| PacketInfo::leaving_from(source, self.local)))
+        };
+        let mut parts: Vec<_> = datagrams.map(part).collect();
+        let header = |(vector, name, info): &mut (libc::iovec, SockAddr, Option<PacketInfo>)| {
             // SAFETY: plain integers and pointers, for which zero is valid.
             let mut header: libc::mmsghdr = unsafe { zeroed() };
-            (header.msg_hdr.msg_name, header.msg_hdr.msg_namelen) = (name.as_ptr().cast_mut().cast(), name.len());
-            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (vector, 1);
+            header.msg_hdr.msg_name = name.as_ptr().cast_mut().cast();
+            header.msg_hdr.msg_namelen = name.len();
+            header.msg_hdr.msg_iov = vector;
+            header.msg_hdr.msg_iovlen = 1;
+            if let Some(info) = info {
+                header.msg_hdr.msg_controllen = info.header.cmsg_len as _;
+                header.msg_hdr.msg_control = std::ptr::from_mut(info).cast();
+            }
             header
         };
         let mut headers: Vec<_> = parts.iter_mut().map(header).collect();
-        let (mut next, mut result) = (0, Ok(()));
+
+        let mut next = 0;
+        let mut result = Ok(());
         while let Some(rest) = headers.get_mut(next..).filter(|rest| !rest.is_empty()) {
             // SAFETY: the headers point into `parts` and the datagrams, which outlive the call.
             let sent = unsafe { libc::sendmmsg(self.fd(), rest.as_mut_ptr(), rest.len() as u32, 0) };

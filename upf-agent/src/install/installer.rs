@@ -9,6 +9,7 @@ use super::counters;
 use super::shared::SharedCells;
 use super::trace::Trace;
 use super::tunnels::Tunnels;
+use super::yielding::Yielding;
 use crate::clock::Millis;
 use crate::config::catalog::Catalog;
 use crate::config::{self, Config};
@@ -34,6 +35,7 @@ pub struct Installer {
     pub(super) trace: Trace,
     /// The first slot whose inherited session has not been compiled again yet.
     pub(super) unchecked: Option<u32>,
+    pub(super) yielding: Yielding,
     tunnels: Tunnels,
     bridges: Bridges,
 }
@@ -48,6 +50,7 @@ impl Installer {
             classes: Classes::new(config, &datapath),
             trace: Trace::default(),
             unchecked: None,
+            yielding: Yielding::default(),
             tunnels: Tunnels::new(&config.gtpu),
             bridges: Bridges::default(),
             datapath,
@@ -65,6 +68,10 @@ impl Installer {
 
     pub fn tunnels(&mut self) -> &mut Tunnels {
         &mut self.tunnels
+    }
+
+    pub fn yielding(&mut self) -> &mut Yielding {
+        &mut self.yielding
     }
 
     pub fn trace(&mut self) -> &mut Trace {
@@ -116,13 +123,8 @@ impl Installer {
         if self.datapath.slots.is_full() {
             store.write(&self.datapath);
             self.datapath.await_grace();
-            self.reclaim(usize::MAX);
+            self.datapath.reclaim(usize::MAX);
         }
-    }
-
-    /// Frees at most `budget` things that have waited out their grace period. End Markers that have are then due.
-    pub fn reclaim(&mut self, budget: usize) {
-        self.tunnels.note_ended(self.datapath.reclaim(budget));
     }
 
     /// Keeps the agent's own indexes in step with a session that has these rules now, and was `old` before.

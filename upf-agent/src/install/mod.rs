@@ -5,14 +5,17 @@ mod buffers;
 mod classes;
 pub mod counters;
 mod draft;
+mod end_markers;
 mod installer;
 mod resume;
 mod shared;
 mod trace;
 mod transaction;
 mod tunnels;
+mod yielding;
 
 pub use buffers::{Buffers, Consequences, Replies};
+pub use end_markers::EndMarkers;
 pub use installer::{FinalReports, Installer};
 pub use resume::Restore;
 pub use transaction::Before;

@@ -100,14 +100,17 @@ impl Installer {
 
     /// Sorts the keys that are not yet the session's, or refuses one that it cannot have.
     fn new_keys(&self, session: &Session, keys: &[(Key, PdrId)]) -> Result<NewKeys, Refusal> {
-        let is_same_smf = |slot| self.sessions.get(slot).is_some_and(|it| it.association == session.association);
+        let yields = |slot, key: &Key| match (self.sessions.get(slot), key.kind()) {
+            (Some(owner), Kind::Teid) => self.yielding.yields_teid(owner.association, session.association),
+            (Some(owner), _) => self.yielding.yields_address(owner.association, session.association),
+            (None, _) => false,
+        };
         let mut new = NewKeys::default();
         for &(key, pdr) in keys {
             match self.datapath.index.owner(&key) {
                 None => new.free.push(key),
                 Some(owner) if owner == session.slot => {}
-                // An SMF that gives an address out again has finished with the session that had it.
-                Some(owner) if key.kind() != Kind::Teid && is_same_smf(owner) => new.taken_over.push((key, owner)),
+                Some(owner) if yields(owner, &key) => new.taken_over.push((key, owner)),
                 Some(_) => {
                     return Err(Refusal::rule(FailedRuleId::Pdr(pdr), format!("{key} belongs to another session")));
                 }
@@ -154,7 +157,7 @@ impl Installer {
             warn_limited!("cannot move {key} to its new session: the table of prefixes is full");
         }
         if let Some(mut stale) = self.sessions.take(owner) {
-            warn_limited!("{key} moves from session {:#x} to a newer one of the same SMF", stale.seid);
+            warn_limited!("{key} moves from session {:#x} to a newer one", stale.seid);
             stale.rare().lost.push(key);
             store.append_session(&stale);
             self.sessions.put(stale);

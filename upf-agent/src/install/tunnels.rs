@@ -21,8 +21,6 @@ pub struct Tunnels {
     users: HashMap<IpAddr, BTreeMap<u32, u32>>,
     /// The first tunnel to each peer that supervision does not know of yet.
     to_new_peers: Vec<Tunnel>,
-    /// Tunnels whose last packet has left, so that their End Marker can.
-    ended: Vec<Tunnel>,
 }
 
 impl Tunnels {
@@ -33,7 +31,6 @@ impl Tunnels {
             max_peers: if config.echo_interval_ms == 0 { 0 } else { MAX_PEERS },
             users: HashMap::new(),
             to_new_peers: Vec::new(),
-            ended: Vec::new(),
         }
     }
 
@@ -93,15 +90,6 @@ impl Tunnels {
     /// A tunnel to each peer that has come into use since the last call.
     pub fn take_new_peers(&mut self) -> Vec<Tunnel> {
         std::mem::take(&mut self.to_new_peers)
-    }
-
-    pub(super) fn note_ended(&mut self, tunnels: Vec<Tunnel>) {
-        self.ended.extend(tunnels);
-    }
-
-    /// The tunnels whose End Marker is to be sent now.
-    pub fn take_ended(&mut self) -> Vec<Tunnel> {
-        std::mem::take(&mut self.ended)
     }
 }
 

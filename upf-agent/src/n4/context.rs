@@ -7,17 +7,18 @@ use pfcp::{
 };
 
 use super::associations::Associations;
+use super::connect::Connector;
+use super::dialect::Habits;
 use super::endpoint::Endpoint;
 use super::load::{Load, LoadReport};
 use super::node::Node;
+use super::recent_errors::RecentErrors;
 use super::requests::{Purpose, Requests, Subject};
 use crate::clock::Millis;
-use crate::install::{Before, Buffers, FinalReports, Installer};
+use crate::host::Route;
+use crate::install::{Before, Buffers, EndMarkers, FinalReports, Installer};
 use crate::session::{Recipient, Refusal, Rules, Session};
 use crate::store::Store;
-
-/// So many usage reports stay within the 2048 bytes that free5GC reads.
-pub const REPORTS_PER_MESSAGE: usize = 12;
 
 pub struct Context<'a> {
     /// When the loop's turn began.
@@ -26,6 +27,9 @@ pub struct Context<'a> {
     pub node: &'a mut Node,
     pub associations: &'a mut Associations,
     pub requests: &'a mut Requests,
+    pub connector: &'a mut Connector,
+    pub recent_errors: &'a mut RecentErrors,
+    pub end_markers: &'a mut EndMarkers,
     pub load: &'a mut Load,
     pub buffers: &'a mut Buffers,
     pub installer: &'a mut Installer,
@@ -76,34 +80,49 @@ impl Context<'_> {
         self.installer.save(session, urrs, self.store, self.now);
     }
 
+    pub fn habits(&self, association: u32) -> Habits {
+        self.associations.habits(Some(association))
+    }
+
     /// Sends a request and keeps at it. Returns whether it was taken.
-    fn request(&mut self, to: SocketAddr, seid: Seid, body: &impl MessageBody, subject: Subject) -> bool {
-        let bytes = self.requests.start(to, seid, body, subject, self.store);
+    pub fn request(&mut self, to: Route, seid: Seid, body: &impl MessageBody, subject: Subject) -> bool {
+        let bytes = self.requests.start(to.remote, seid, body, subject, self.store);
         bytes.inspect(|bytes| self.endpoint.queue(bytes, to)).is_some()
     }
 
     /// Sends a node-level request to an association. Returns whether it was taken.
     pub fn send_to_node(&mut self, association: u32, body: &impl MessageBody, purpose: Purpose) -> bool {
-        let to = self.associations.get(association).map(|it| it.endpoint(it.address().ip()));
+        let to = self.associations.get(association).map(|it| it.route(it.address().ip()));
         to.is_some_and(|to| self.request(to, Seid(0), body, Subject { association, purpose }))
     }
 
-    pub fn send_report(&mut self, to: Recipient, request: &SessionReportRequest) {
+    pub fn send_report(&mut self, to: Recipient, mut request: SessionReportRequest) {
         let Some(association) = self.associations.get(to.association) else { return };
+        if !association.habits().write_report(&mut request) {
+            return;
+        }
+
+        let (route, _) = association.report_routes(to.cp_address);
         let purpose = match request.usage_reports.is_empty() {
             true => Purpose::event_report(to.seid),
             false => Purpose::usage_report(to.seid),
         };
-        let subject = Subject { association: to.association, purpose };
-        self.request(association.endpoint(to.cp_address), Seid(to.cp_seid), request, subject);
+        self.request(route, Seid(to.cp_seid), &request, Subject { association: to.association, purpose });
     }
 
     pub fn send_usage(&mut self, to: Recipient, reports: &[UsageReport]) {
-        for part in reports.chunks(REPORTS_PER_MESSAGE) {
+        for part in reports.chunks(self.habits(to.association).reports_in_request()) {
             let usage_reports = part.into();
             let request = SessionReportRequest { report_type: ReportType::USAR, usage_reports, ..Default::default() };
-            self.send_report(to, &request);
+            self.send_report(to, request);
         }
+    }
+
+    /// Sends the reports that a response with room for `room` cannot hold, and returns how many those were.
+    pub fn send_excess_usage(&mut self, to: Recipient, reports: &mut Vec<UsageReport>, room: usize) -> usize {
+        let excess = reports.split_off(reports.len().min(room));
+        self.send_usage(to, &excess);
+        excess.len()
     }
 
     /// What a response to this association says of the load.

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use pfcp::{Cause, MessageType};
 
 use crate::config::Pfcp;
-use crate::host::{Batch, Received, Udp};
+use crate::host::{Batch, Received, Route, Udp};
 use crate::metrics::Metrics;
 
 pub struct Endpoint {
@@ -19,7 +19,7 @@ pub struct Endpoint {
     barred: Vec<u32>,
     bytes: Vec<u8>,
     /// Each as its part of `bytes`.
-    datagrams: Vec<(Range<usize>, SocketAddr)>,
+    datagrams: Vec<(Range<usize>, Route)>,
     /// The requests that they answer, and when those arrived.
     answered: Vec<(MessageType, Instant)>,
     metrics: Metrics,
@@ -27,9 +27,13 @@ pub struct Endpoint {
 
 impl Endpoint {
     pub fn new(socket: Udp, config: &Pfcp, metrics: Metrics) -> Self {
+        let mut allowed = config.allow.clone();
+        if !allowed.is_empty() {
+            allowed.extend(config.connect.iter().map(|smf| IpNet::from(smf.0.ip())));
+        }
         Self {
             socket,
-            allowed: config.allow.clone(),
+            allowed,
             barred: Vec::new(),
             bytes: Vec::new(),
             datagrams: Vec::new(),
@@ -72,7 +76,7 @@ impl Endpoint {
     }
 
     /// Queues a datagram until `flush`.
-    pub fn queue(&mut self, bytes: &[u8], to: SocketAddr) {
+    pub fn queue(&mut self, bytes: &[u8], to: Route) {
         let start = self.bytes.len();
         self.bytes.extend_from_slice(bytes);
         self.datagrams.push((start..self.bytes.len(), to));

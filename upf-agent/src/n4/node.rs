@@ -1,17 +1,20 @@
 //! This UPF as its SMFs know it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use pfcp::{Body, Cause, MessageType, NodeId, Timestamp, UpFunctionFeatures};
 
 use crate::clock::Millis;
 use crate::config::Pfcp;
+use crate::host::Route;
 use crate::session::Refusal;
 
 pub struct Node {
     id: NodeId,
     /// What goes into F-SEIDs.
     address: IpAddr,
+    /// The same, if the socket has several addresses and this is one of them.
+    source: Option<IpAddr>,
     recovery: Timestamp,
     /// When the associations end, once a drain has begun.
     drain_deadline: Option<Millis>,
@@ -22,7 +25,9 @@ impl Node {
         let address = config.advertise.unwrap_or(local);
         let named = |name: &String| name.parse().map_or_else(|_| NodeId::Fqdn(name.as_str().into()), NodeId::Ip);
         let id = config.node_id.as_ref().map_or(NodeId::Ip(address), named);
-        Self { id, address, recovery, drain_deadline: None }
+        // Behind NAT the advertised address is not the host's, and cannot be bound.
+        let source = Some(address).filter(|&address| local.is_unspecified() && UdpSocket::bind((address, 0)).is_ok());
+        Self { id, address, source, recovery, drain_deadline: None }
     }
 
     pub fn id(&self) -> &NodeId {
@@ -31,6 +36,11 @@ impl Node {
 
     pub fn address(&self) -> IpAddr {
         self.address
+    }
+
+    /// The route to an SMF that has not yet shown which of the UPF's addresses it knows.
+    pub fn route_to(&self, remote: SocketAddr) -> Route {
+        Route { remote, local: self.source }
     }
 
     pub fn recovery(&self) -> Timestamp {

@@ -1,4 +1,4 @@
-//! The agent's own requests, until they are answered or given up. All but heartbeats outlive the agent.
+//! The agent's own requests, until they are answered or given up. All but heartbeats and setups outlive the agent.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -29,6 +29,8 @@ pub struct Subject {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Heartbeat,
+    /// An Association Setup Request, which has no association yet.
+    Setup,
     /// A node report, or a request to release the association.
     Node,
     /// It is tried anew so many more times.
@@ -51,7 +53,7 @@ impl Purpose {
     /// How it is journalled, if it is.
     fn record(self) -> Option<record::Purpose> {
         match self {
-            Self::Heartbeat => None,
+            Self::Heartbeat | Self::Setup => None,
             Self::Node => Some(record::Purpose::Node),
             Self::SessionReport { seid, revivals } => Some(record::Purpose::SessionReport { seid, revivals }),
         }
@@ -73,6 +75,7 @@ impl From<record::Purpose> for Purpose {
 pub enum Due {
     Retransmit {
         to: SocketAddr,
+        subject: Subject,
         bytes: Vec<u8>,
     },
     /// It waits for its SMF to be heard from.
@@ -157,11 +160,15 @@ impl Requests {
         }
     }
 
+    pub fn get(&self, sequence: u32) -> Option<&Pending<Subject>> {
+        self.pending.get(sequence)
+    }
+
     /// Ends the request that this response answers, if there is one.
-    pub fn answered(&mut self, from: SocketAddr, response: &Header, store: &mut Store) -> Option<Subject> {
+    pub fn answered(&mut self, from: SocketAddr, response: &Header, store: &mut Store) -> Option<Pending<Subject>> {
         let pending = self.pending.handle_response(from, response)?;
         self.settle(&pending, "answered", store);
-        Some(pending.token)
+        Some(pending)
     }
 
     fn settle(&self, pending: &Pending<Subject>, outcome: &str, store: &mut Store) {
@@ -181,7 +188,11 @@ impl Requests {
     pub fn poll(&mut self, now: Instant, store: &mut Store) -> Option<Due> {
         let mut pending = match self.pending.poll(now)? {
             Event::Retransmit(pending) => {
-                return Some(Due::Retransmit { to: pending.peer, bytes: pending.bytes.clone() });
+                return Some(Due::Retransmit {
+                    to: pending.peer,
+                    subject: pending.token,
+                    bytes: pending.bytes.clone(),
+                });
             }
             Event::TimedOut(pending) => pending,
         };
@@ -214,6 +225,10 @@ impl Requests {
 
     pub fn cancel_heartbeat(&mut self, association: u32) {
         self.pending.cancel_where(|it| it.token == Subject { association, purpose: Purpose::Heartbeat });
+    }
+
+    pub fn cancel_setup(&mut self, smf: SocketAddr) {
+        self.pending.cancel_where(|it| it.token.purpose == Purpose::Setup && it.peer.ip() == smf.ip());
     }
 
     /// Forgets all requests to an association that has ended.
@@ -250,7 +265,8 @@ mod tests {
         let (mut store, _dir) = Store::temporary();
         let mut requests = requests();
         let bytes = report(&mut requests, Purpose::usage_report(5), &mut store);
-        assert_eq!(wait(&mut requests, &mut store), [Due::Retransmit { to: SMF.into(), bytes }, Due::Parked]);
+        let subject = Subject { association: 1, purpose: Purpose::usage_report(5) };
+        assert_eq!(wait(&mut requests, &mut store), [Due::Retransmit { to: SMF.into(), subject, bytes }, Due::Parked]);
 
         requests.revive(2, Instant::now());
         assert_eq!(requests.next_due(), None);
@@ -272,12 +288,13 @@ mod tests {
         let unanswered = report(&mut first, Purpose::usage_report(6), &mut store);
         let mut header = Frame::parse(&answered).unwrap().header;
         header.message_type = MessageType::SessionReportResponse;
-        assert_eq!(first.answered(SMF.into(), &header, &mut store).unwrap().purpose, Purpose::usage_report(5));
+        assert_eq!(first.answered(SMF.into(), &header, &mut store).unwrap().token.purpose, Purpose::usage_report(5));
 
         let mut second = requests();
         let now = Instant::now();
         store.read_back(&dir).requests.into_values().for_each(|request| second.restore(request, now));
-        assert_eq!(second.poll(now, &mut store), Some(Due::Retransmit { to: SMF.into(), bytes: unanswered }));
+        let subject = Subject { association: 1, purpose: Purpose::usage_report(6) };
+        assert_eq!(second.poll(now, &mut store), Some(Due::Retransmit { to: SMF.into(), subject, bytes: unanswered }));
         assert_eq!(second.poll(now, &mut store), None);
     }
 }

@@ -7,6 +7,7 @@ mod refusal;
 mod rules;
 mod seid;
 mod state;
+mod steering;
 mod support;
 mod table;
 pub mod usage;
@@ -16,7 +17,8 @@ pub use profile::Profile;
 pub use refusal::Refusal;
 pub use rules::{Rules, is_downlink};
 pub use state::{Counter, Notification, Owner, Rare, Recipient, Session, Traits};
-pub use support::refuse_unsupported;
+pub use steering::resolve_policies;
+pub use support::{MAX_RULES_OF_A_KIND, refuse_unsupported};
 pub use table::Sessions;
 pub use usage::Counted;
 

@@ -175,11 +175,16 @@ impl Rules {
         Self::tunnel(parameters.outer_header_creation.as_ref()?, instance, catalog)
     }
 
-    /// The tunnels that packets are sent into, other than those to the CP function.
+    /// The tunnels to peers other than the CP function that the FARs name. An idle UE's FAR may keep its tunnel.
     pub fn tunnels(&self, catalog: &Catalog) -> Vec<Tunnel> {
+        self.tunnels_that(ApplyAction::empty(), catalog)
+    }
+
+    /// Those of FARs that have all of these actions.
+    pub fn tunnels_that(&self, action: ApplyAction, catalog: &Catalog) -> Vec<Tunnel> {
         let is_to_peer = |far: &&CreateFar| {
             let destination = far.forwarding_parameters.as_ref().map(|it| it.destination_interface);
-            far.apply_action.contains(ApplyAction::FORW) && destination != Some(DestinationInterface::CpFunction)
+            far.apply_action.contains(action) && destination != Some(DestinationInterface::CpFunction)
         };
         distinct(self.fars.iter().filter(is_to_peer).filter_map(|far| Self::far_tunnel(far, catalog)))
     }

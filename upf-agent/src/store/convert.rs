@@ -1,10 +1,11 @@
-//! Sessions to records of the current version, and back.
+//! What is in memory to records of the current version, and back.
 
 use std::borrow::Cow;
 
 use upf_tables::heap::Ref;
 
 use super::format::{List, current as record};
+use crate::config::Dialect;
 use crate::datapath::Key;
 use crate::session::usage::{Measured, Usage, Used, Watch};
 use crate::session::{Counted, Counter, Notification, Owner, Profile, Rare, Session, Traits, Tunnel};
@@ -52,6 +53,7 @@ same_fields!(Counter { cell, pdr, counted, downlink, urrs, bytes, packets });
 same_fields!(Notification { due, pdr, qfi, dscp });
 same_fields!(Measured { since, bytes, packets, first, last });
 same_fields!(Used { bytes, time });
+same_variants!(Dialect { Open5gs, Free5gc, SdCore, Oai, Standard });
 same_variants!(Counted { Forwarded, Policed, Discarded, Blocked });
 same_variants!(Owner {
     Qer(id, downlink),

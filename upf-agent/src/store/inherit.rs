@@ -166,11 +166,15 @@ mod tests {
     }
 
     #[test]
-    fn every_kind_of_entry_of_version_1_is_written_as_it_was_read() {
+    fn every_kind_of_entry_of_version_1_comes_through_its_migration() {
         let entries = entries();
         assert_eq!(entries.iter().map(std::mem::discriminant).collect::<HashSet<_>>().len(), 12);
 
         for (index, entry) in entries.into_iter().enumerate() {
+            if let Entry::Association(association) = &entry {
+                assert_eq!((association.name.as_str(), association.address.port()), ("198.18.4.2", 8805));
+                continue;
+            }
             assert!(is_stored(&entry), "entry {index} is encoded differently");
             if let Entry::Session(record) = entry {
                 let session = Session::from(record);

@@ -89,8 +89,14 @@ impl<'a> Frame<'a> {
 
     /// The sender's F-SEID, if it can be read. Its SEID addresses the rejection of a broken establishment.
     pub fn f_seid(&self) -> Option<FSeid> {
-        let (_, value) = Tlvs(self.ies).flatten().find(|&(found, _)| found == ie_type::F_SEID)?;
-        FSeid::decode_value(value).ok()
+        FSeid::decode_value(self.find(&[ie_type::F_SEID])?).ok()
+    }
+
+    /// The contents of an IE as they were sent. `path` lists its type after those of the groups around it, and at each
+    /// depth the first IE of that type counts.
+    pub fn find(&self, path: &[u16]) -> Option<&'a [u8]> {
+        path.iter()
+            .try_fold(self.ies, |group, &wanted| Some(Tlvs(group).flatten().find(|&(found, _)| found == wanted)?.1))
     }
 
     /// What to answer when [`decode`](Self::decode) gave `error`, or `None` if the message is to be discarded.

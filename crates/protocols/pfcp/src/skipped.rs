@@ -44,6 +44,12 @@ impl Skipped {
         check_length(&mut self.0, start)
     }
 
+    /// Forgets the IEs of this type, once the receiver has dealt with them.
+    pub fn remove(&mut self, ie_type: u16) {
+        let all = std::mem::take(self);
+        all.iter().filter(|&(found, _)| found != ie_type).for_each(|(kept, value)| self.keep(kept, value));
+    }
+
     #[cold]
     pub(crate) fn keep(&mut self, ie_type: u16, value: &[u8]) {
         self.0.extend_from_slice(&ie_type.to_be_bytes());

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, bail};
 
 use self::site::Site;
 use self::yaml::Document;
-use super::Endpoint;
+use super::{Dialect, Endpoint};
 use crate::logging::printable;
 
 /// What the other UPF's file cannot tell.
@@ -39,9 +39,9 @@ pub fn import(text: &str, choices: &Choices) -> Result<Imported> {
     let document = Document::parse(&text.replace('\u{a0}', " "))?;
     let root = document.root();
     let (origin, mut site) = if root.get("upf").exists() {
-        ("Open5GS", open5gs::read(&root)?)
+        ("Open5GS", Site { dialect: Some(Dialect::Open5gs), ..open5gs::read(&root)? })
     } else if root.get("pfcp").exists() || root.get("dnnList").exists() {
-        ("free5GC", free5gc::read(&root)?)
+        ("free5GC", Site { dialect: Some(Dialect::Free5gc), ..free5gc::read(&root)? })
     } else {
         bail!("this is neither Open5GS's upf.yaml, which has `upf:`, nor free5GC's upfcfg.yaml, which has `pfcp:`");
     };

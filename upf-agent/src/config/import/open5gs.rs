@@ -61,7 +61,14 @@ pub fn read(root: &Node) -> Result<Site> {
 
 fn pfcp(section: &Node, site: &mut Site) -> Result<()> {
     const ONE: &str = "PFCP is served on one address";
-    site.leave(&section.get("client"), "the SMF sets up the association, so list this UPF in smf.yaml");
+    for smf in section.get("client").get("smf").items() {
+        let port = smf.get("port").parse("a port")?.unwrap_or(pfcp::PORT);
+        let listed = smf.either("address", "addr").items();
+        let address = listed.first().and_then(|node| site.address(node));
+        site.connect.extend(address.map(|address| SocketAddr::new(address, port)));
+        listed.iter().skip(1).for_each(|node| site.leave(node, "an SMF is asked at one address"));
+    }
+
     let servers = servers(section);
     let Some((server, others)) = servers.split_first() else { return Ok(()) };
     let listed = server.either("address", "addr").items();

@@ -6,6 +6,7 @@ use anyhow::Result;
 use ipnet::IpNet;
 
 use super::yaml::Node;
+use crate::config::Dialect;
 
 #[derive(Default)]
 pub struct Site {
@@ -14,6 +15,9 @@ pub struct Site {
     pub n4_device: Option<String>,
     pub n4_advertised: Option<IpAddr>,
     pub node_id: Option<String>,
+    /// The SMFs that the UPF associates with.
+    pub connect: Vec<SocketAddr>,
+    pub dialect: Option<Dialect>,
     pub t1_ms: Option<u32>,
     pub n1: Option<u32>,
     /// Those of N3 come first.

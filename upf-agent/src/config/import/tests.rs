@@ -8,7 +8,7 @@ upf:
   pfcp:
     server:
       - {address: [192.0.2.7, '2001:db8::7'], port: 8806, advertise: 203.0.113.7}
-    client:
+    client: {smf: [{address: 192.0.2.2}, {address: 192.0.2.3, port: 8807}]}
   gtpu:
     server:
       - {address: 198.51.100.7, advertise: 203.0.113.8, teid_range: 5}
@@ -61,7 +61,8 @@ fn open5gs_settings_are_carried_over_or_named() {
     assert_eq!(
         toml,
         "n3 = eth1; n6 = eth1; n4 = 192.0.2.7:8806; max_sessions = 400000; api = 127.0.0.7:9099; log_level = error; \
-         [pfcp]; advertise = 203.0.113.7; [gtpu]; addresses = [198.51.100.7]; advertise = [203.0.113.8]; \
+         [pfcp]; advertise = 203.0.113.7; connect = [192.0.2.2, 192.0.2.3:8807]; dialect = open5gs; \
+         [gtpu]; addresses = [198.51.100.7]; advertise = [203.0.113.8]; \
          [[network_instance]]; name = default; host_stack = true; ue_pools = [10.45.0.0/16, 2001:db8:cafe::/48]; \
          [[network_instance]]; name = ims; ue_pools = [10.46.0.0/16]"
     );
@@ -81,7 +82,7 @@ fn free5gc_settings_are_carried_over_or_named() {
     let (toml, notes) = valid(FREE5GC, &host());
     assert_eq!(
         toml,
-        "n3 = eth1; n6 = eth1; n4 = 192.0.2.7; log_level = debug; [pfcp]; t1_ms = 1500; n1 = 2; \
+        "n3 = eth1; n6 = eth1; n4 = 192.0.2.7; log_level = debug; [pfcp]; dialect = free5gc; t1_ms = 1500; n1 = 2; \
          [gtpu]; addresses = [198.51.100.7]; \
          [[network_instance]]; name = default; host_stack = true; ue_pools = [10.60.0.0/16, 10.61.0.0/16]"
     );

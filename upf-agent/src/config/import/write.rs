@@ -14,6 +14,11 @@ fn text(value: impl ToString) -> Value {
     value.to_string().into()
 }
 
+/// Without PFCP's own port.
+fn endpoint_text(endpoint: SocketAddr) -> String {
+    if endpoint.port() == pfcp::PORT { endpoint.ip().to_string() } else { endpoint.to_string() }
+}
+
 fn list<T: ToString>(values: &[T]) -> Option<Value> {
     (!values.is_empty()).then(|| values.iter().map(ToString::to_string).collect::<Vec<_>>().into())
 }
@@ -52,11 +57,10 @@ pub fn toml(site: &mut Site, n3: Option<&str>, n6: Option<&str>, n4: Option<Sock
             .into(),
         None => "the file has no UE pools to route through this host, so n6 is the same as n3: check that".into(),
     });
-    let endpoint = |n4: SocketAddr| if n4.port() == pfcp::PORT { text(n4.ip()) } else { text(n4) };
     let n6_remark = if host_stack { " # unused while host_stack is set" } else { "" };
     let mut toml = String::new();
     for (key, value, remark) in
-        [("n3", n3.map(text), ""), ("n6", n6.or(n3).map(text), n6_remark), ("n4", n4.map(endpoint), "")]
+        [("n3", n3.map(text), ""), ("n6", n6.or(n3).map(text), n6_remark), ("n4", n4.map(endpoint_text).map(text), "")]
     {
         toml += &value.map_or(format!("# {key} = \"\"{remark}\n"), |value| format!("{key} = {value}{remark}\n"));
     }
@@ -68,6 +72,8 @@ pub fn toml(site: &mut Site, n3: Option<&str>, n6: Option<&str>, n4: Option<Sock
     let pfcp = [
         ("node_id", site.node_id.as_ref().map(text)),
         ("advertise", site.n4_advertised.map(text)),
+        ("connect", list(&site.connect.iter().map(|&smf| endpoint_text(smf)).collect::<Vec<_>>())),
+        ("dialect", site.dialect.map(text)),
         ("t1_ms", site.t1_ms.map(Value::from)),
         ("n1", site.n1.map(Value::from)),
     ];

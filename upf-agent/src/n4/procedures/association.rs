@@ -5,37 +5,26 @@ use std::time::{Duration, Instant};
 
 use pfcp::{
     AsRspFlags, AssociationReleaseFlags, AssociationReleaseRequest, AssociationSetupRequest, AssociationSetupResponse,
-    AssociationUpdateRequest, Cause, HeartbeatRequest, Timer, Timestamp,
+    AssociationUpdateRequest, Cause, HeartbeatRequest, Seid, Timer, Timestamp,
 };
 use tracing::info;
 
 use crate::clock::Millis;
+use crate::host::Route;
 use crate::n4::associations::{Due, Earlier};
 use crate::n4::context::Context;
 use crate::n4::node::features;
-use crate::n4::requests::Purpose;
+use crate::n4::requests::{Purpose, Subject};
 use crate::session::Refusal;
 use crate::store::record::Entry;
 
 pub fn set_up(
     cx: &mut Context<'_>,
     request: &AssociationSetupRequest,
-    from: SocketAddr,
+    route: Route,
 ) -> Result<AssociationSetupResponse, Refusal> {
-    cx.node.refuse_while_draining()?;
-    cx.store.require_room()?;
-    let earlier = cx.associations.admit(request, from)?;
-    if let Earlier::Restarted(id) = earlier {
-        end(cx, id, "it has restarted");
-    }
-
-    let association = cx.associations.set_up(request, from, earlier, cx.now);
-    info!("associated with {} at {from}", association.name());
-    cx.store.append(&association.entry());
-    cx.requests.cancel_heartbeat(association.id());
-    cx.requests.revive(association.id(), Instant::now());
-
-    let has_retained = matches!(earlier, Earlier::Kept(_)) && request.session_retention.is_some();
+    let (_, earlier) = associate(cx, request, route)?;
+    let has_retained = matches!(earlier, Earlier::Kept(_) | Earlier::Empty(_)) && request.session_retention.is_some();
     Ok(AssociationSetupResponse {
         node_id: cx.node.id().clone(),
         cause: Cause::Accepted,
@@ -44,6 +33,69 @@ pub fn set_up(
         flags: has_retained.then_some(AsRspFlags::PSREI),
         ..Default::default()
     })
+}
+
+/// Makes the association that the SMF's request, or its answer to the UPF's, describes. Returns its ID.
+fn associate(cx: &mut Context<'_>, setup: &AssociationSetupRequest, route: Route) -> Result<(u32, Earlier), Refusal> {
+    cx.node.refuse_while_draining()?;
+    cx.store.require_room()?;
+    let earlier = match cx.associations.admit(setup, route.remote)? {
+        Earlier::Kept(id) if cx.installer.sessions.count_of(id) == 0 => Earlier::Empty(id),
+        other => other,
+    };
+    match earlier {
+        Earlier::Restarted(id) => end(cx, id, "it has restarted"),
+        Earlier::Replaced(id) => end(cx, id, "it is set up anew"),
+        Earlier::None | Earlier::Kept(_) | Earlier::Empty(_) => {}
+    }
+
+    let association = cx.associations.set_up(setup, route, earlier, cx.now);
+    let id = association.id();
+    match association.habits().dialect {
+        Some(dialect) => info!("associated with {} at {}, in the {dialect} dialect", association.name(), route.remote),
+        None => info!("associated with {} at {}", association.name(), route.remote),
+    }
+    cx.store.append(&association.entry());
+    cx.installer.yielding().set_silent(id, false);
+    cx.installer.yielding().set_renewed(id, association.is_renewed());
+
+    cx.connector.note_associated(route.remote);
+    cx.requests.cancel_setup(route.remote);
+    cx.requests.cancel_heartbeat(id);
+    cx.requests.revive(id, Instant::now());
+    Ok((id, earlier))
+}
+
+/// Asks the SMFs of `pfcp.connect` that have no association for one.
+fn connect(cx: &mut Context<'_>) {
+    for smf in cx.connector.due(cx.associations, cx.now) {
+        let request = AssociationSetupRequest {
+            node_id: cx.node.id().clone(),
+            recovery_time_stamp: cx.node.recovery(),
+            up_function_features: Some(features(cx.installer.catalog.has_pools())),
+            ..Default::default()
+        };
+        cx.request(cx.node.route_to(smf), Seid(0), &request, Subject { association: 0, purpose: Purpose::Setup });
+    }
+}
+
+pub fn setup_answered(cx: &mut Context<'_>, response: AssociationSetupResponse, route: Route) {
+    let Some(smf) = cx.connector.awaited(route.remote) else { return };
+    if !response.cause.is_accepted() {
+        cx.requests.cancel_setup(smf);
+        return warn_limited!(cause = u8::from(response.cause), "{smf}, which pfcp.connect lists, will not associate");
+    }
+
+    let setup = AssociationSetupRequest {
+        node_id: response.node_id,
+        recovery_time_stamp: response.recovery_time_stamp,
+        cp_function_features: response.cp_function_features,
+        ..Default::default()
+    };
+    match associate(cx, &setup, Route { remote: smf, ..route }) {
+        Ok((id, _)) => cx.associations.note_listening_port(id).into_iter().for_each(|it| cx.store.append(&it.entry())),
+        Err(refusal) => warn_limited!("cannot associate with {smf}: {}", refusal.reason),
+    }
 }
 
 pub fn update(cx: &mut Context<'_>, request: &AssociationUpdateRequest, from: SocketAddr) -> Result<(), Refusal> {
@@ -73,6 +125,8 @@ fn end(cx: &mut Context<'_>, id: u32, why: &str) {
             cx.installer.uninstall(&mut session, &rules, cx.now);
         }
     }
+    cx.installer.yielding().set_silent(id, false);
+    cx.installer.yielding().set_renewed(id, false);
     cx.requests.cancel_all(id);
     cx.store.forget_responses(association.address().ip());
     cx.store.append(&Entry::AssociationGone(id));
@@ -89,18 +143,27 @@ pub fn heartbeat_answered(cx: &mut Context<'_>, id: u32, recovery: Option<Timest
     heard_from(cx, id, recovery);
 }
 
+pub fn heartbeat_failed(cx: &mut Context<'_>, id: u32) {
+    cx.associations.heartbeat_failed(id, cx.now);
+    cx.installer.yielding().set_silent(id, true);
+}
+
 fn heard_from(cx: &mut Context<'_>, id: u32, recovery: Option<Timestamp>) {
     if recovery.is_some_and(|recovery| cx.associations.has_restarted(id, recovery)) {
         return end(cx, id, "it has restarted");
     }
     cx.associations.note_alive(id);
+    cx.installer.yielding().set_silent(id, false);
     cx.requests.revive(id, Instant::now());
 }
 
-/// Sends the heartbeats that are due, and ends the associations whose time is up.
+/// Sends the setups and heartbeats that are due, and ends the associations whose time is up.
 pub fn supervise(cx: &mut Context<'_>) {
     if cx.node.is_drained(cx.now) {
         cx.associations.ids().into_iter().for_each(|id| end(cx, id, "the drain's time is up"));
+    }
+    if !cx.node.is_draining() {
+        connect(cx);
     }
 
     for (id, due) in cx.associations.due(cx.now) {
@@ -127,6 +190,9 @@ pub fn drain(cx: &mut Context<'_>, seconds: u32) {
         ..Default::default()
     };
     for id in cx.associations.ids() {
-        cx.send_to_node(id, &request, Purpose::Node);
+        let mut request = request.clone();
+        if cx.habits(id).write_release_request(&mut request) {
+            cx.send_to_node(id, &request, Purpose::Node);
+        }
     }
 }

@@ -21,6 +21,10 @@ pub fn delete(cx: &mut Context<'_>, seid: Seid, from: SocketAddr) -> (Seid, Body
     let mut usage_reports = Vec::new();
     session.report(&rules.urrs, vec![UsageReportTrigger::TERMR; rules.urrs.len()], cx.now, &mut usage_reports);
     cx.store.append(&Entry::SessionGone(session.slot));
+
+    let habits = cx.habits(session.association);
+    cx.send_excess_usage(session.recipient(), &mut usage_reports, habits.reports_in_deletion());
+    habits.write_usage(&mut usage_reports);
     debug!("deleted session {:#x}", session.seid);
 
     let report = cx.load_report(Some(session.association));

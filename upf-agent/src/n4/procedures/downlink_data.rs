@@ -60,7 +60,7 @@ pub fn serve_due(cx: &mut Context<'_>, session: &mut Session) {
     let recipient = session.recipient();
     let Some(rare) = &mut session.rare else { return };
     for notification in rare.notifications.extract_if(.., |it| it.due <= now) {
-        cx.send_report(recipient, &report(notification));
+        cx.send_report(recipient, report(notification));
     }
 
     if rare.extended.take_if(|(end, _)| *end <= now).is_some() {

@@ -4,20 +4,32 @@ use std::mem::take;
 use std::net::SocketAddr;
 
 use pfcp::{
-    Body, Cause, CreatedPdr, FSeid, MessageType, Seid, SessionEstablishmentRequest, SessionEstablishmentResponse,
+    Body, Cause, CreatedPdr, FSeid, Frame, MessageType, Seid, SessionEstablishmentRequest, SessionEstablishmentResponse,
 };
 use tracing::debug;
 
+use crate::n4::associations::Association;
 use crate::n4::context::{Context, cp_address, log_refusal};
-use crate::session::{Profile, Refusal, Rules, Session, refuse_unsupported};
+use crate::n4::dialect;
+use crate::session::{Profile, Refusal, Rules, Session, refuse_unsupported, resolve_policies};
 
 /// The longest DNN that is kept.
 const MAX_DNN: usize = 255;
 
-pub fn establish(cx: &mut Context<'_>, request: SessionEstablishmentRequest, from: SocketAddr) -> (Seid, Body) {
+pub fn establish(
+    cx: &mut Context<'_>,
+    mut request: SessionEstablishmentRequest,
+    frame: &Frame<'_>,
+    from: SocketAddr,
+) -> (Seid, Body) {
     let cp_seid = request.cp_f_seid.seid;
     let association = cx.associations.of_node(&request.node_id, from).map(|association| association.id());
     let sender = association.as_ref().ok().copied();
+    if let Some(id) = sender {
+        recognise(cx, id, &request, frame);
+    }
+    let habits = cx.associations.habits(sender);
+    habits.read_establishment(&mut request);
 
     let mut response = SessionEstablishmentResponse { node_id: cx.node.id().clone(), ..Default::default() };
     match association.and_then(|association| apply(cx, association, request, from)) {
@@ -38,7 +50,17 @@ pub fn establish(cx: &mut Context<'_>, request: SessionEstablishmentRequest, fro
     let report = cx.load_report(sender);
     response.load_control = report.load;
     response.overload_control = report.overload;
+    habits.write_establishment(&mut response);
     (cp_seid, response.into())
+}
+
+fn recognise(cx: &mut Context<'_>, id: u32, request: &SessionEstablishmentRequest, frame: &Frame<'_>) {
+    if cx.associations.get(id).is_some_and(Association::is_unrecognised)
+        && let Some(dialect) = dialect::from_session(request, frame)
+        && let Some(association) = cx.associations.recognise(id, dialect)
+    {
+        cx.store.append(&association.entry());
+    }
 }
 
 /// Returns the new session's SEID, and what was chosen for it.
@@ -49,6 +71,7 @@ fn apply(
     from: SocketAddr,
 ) -> Result<(u64, Vec<CreatedPdr>), Refusal> {
     admit(cx)?;
+    resolve_policies(&mut request.create_fars, &mut [], &cx.installer.catalog);
     let mut rules = Rules::default();
     rules.create(Rules {
         pdrs: take(&mut request.create_pdrs),

@@ -3,16 +3,16 @@
 use std::net::SocketAddr;
 
 use pfcp::{
-    AdditionalUsageReports, Body, Cause, CreateUrr, CreatedPdr, MessageType, Seid, SessionModificationRequest,
-    SessionModificationResponse, SmReqFlags, UpdateFar, UpdatedPdr, UsageReport, UsageReportTrigger as Trigger,
+    AdditionalUsageReports, ApplyAction, Body, Cause, CreateUrr, CreatedPdr, MessageType, Seid,
+    SessionModificationRequest, SessionModificationResponse, SmReqFlags, UpdateFar, UpdatedPdr, UsageReport,
+    UsageReportTrigger as Trigger,
 };
 use tracing::debug;
 
 use crate::config::catalog::Catalog;
-use crate::datapath::Retired;
 use crate::install::{Before, Consequences, counters};
-use crate::n4::context::{Context, REPORTS_PER_MESSAGE, cp_address, log_refusal};
-use crate::session::{Refusal, Rules, Session, Tunnel, refuse_unsupported};
+use crate::n4::context::{Context, cp_address, log_refusal};
+use crate::session::{Refusal, Rules, Session, Tunnel, refuse_unsupported, resolve_policies};
 use crate::store::record::Entry;
 
 /// A modification that has been installed.
@@ -23,29 +23,39 @@ struct Modified {
 }
 
 pub fn modify(cx: &mut Context<'_>, seid: Seid, request: SessionModificationRequest, from: SocketAddr) -> (Seid, Body) {
-    let Some(mut session) = cx.take_session(seid, from) else {
+    let Some(session) = cx.take_session(seid, from) else {
         return (Seid(0), rejection(Refusal::no_session(seid), from).into());
     };
     let association = session.association;
+    let (cp_seid, mut response) = change(cx, session, request, from);
 
-    let (cp_seid, mut response) = match apply(cx, &session, request, from) {
+    let report = cx.load_report(Some(association));
+    response.load_control = report.load;
+    response.overload_control = report.overload;
+    cx.habits(association).write_modification(&mut response);
+    (cp_seid, response.into())
+}
+
+/// Applies a request to a session that has been taken out of the table, and puts it back.
+pub fn change(
+    cx: &mut Context<'_>,
+    mut session: Box<Session>,
+    request: SessionModificationRequest,
+    from: SocketAddr,
+) -> (Seid, SessionModificationResponse) {
+    match apply(cx, &session, request, from) {
         Ok(modified) => {
-            let cp_seid = modified.session.cp_seid;
+            let cp_seid = Seid(modified.session.cp_seid);
             session.replace_with(modified.session);
             cx.save(session, &modified.rules.urrs);
             (cp_seid, modified.response)
         }
         Err(refusal) => {
-            let cp_seid = session.cp_seid;
+            let cp_seid = Seid(session.cp_seid);
             cx.installer.sessions.put(session);
             (cp_seid, rejection(refusal, from))
         }
-    };
-
-    let report = cx.load_report(Some(association));
-    response.load_control = report.load;
-    response.overload_control = report.overload;
-    (Seid(cp_seid), response.into())
+    }
 }
 
 fn rejection(refusal: Refusal, from: SocketAddr) -> SessionModificationResponse {
@@ -62,6 +72,10 @@ fn apply(
 ) -> Result<Modified, Refusal> {
     cx.store.require_room()?;
     let old = original.rules();
+    let habits = cx.habits(original.association);
+    habits.read_modification(&mut request, &old);
+    resolve_policies(&mut request.create_fars, &mut request.update_fars, &cx.installer.catalog);
+
     let new_pdrs: Vec<_> = request.create_pdrs.iter().map(|pdr| pdr.pdr_id).collect();
     let mut rules = old.modified(&mut request)?;
     refuse_unsupported(&request, None)?;
@@ -88,21 +102,20 @@ fn apply(
     cx.buffers.apply(&cx.installer.datapath, &mut session, buffering);
     for tunnel in ended_tunnels(&request, &old, &rules, &cx.installer.catalog) {
         cx.store.append(&Entry::EndMarker { tunnel: (&tunnel).into(), is_owed: true });
-        cx.installer.datapath.retire(Retired::EndMarker(tunnel));
+        cx.end_markers.owe(tunnel);
     }
     query_and_update(cx, &mut session, &rules, &request, &mut reports);
     debug!("modified session {:#x}", session.seid);
 
-    let later = reports.split_off(reports.len().min(REPORTS_PER_MESSAGE));
-    cx.send_usage(session.recipient(), &later);
+    let excess = cx.send_excess_usage(session.recipient(), &mut reports, habits.reports_in_modification());
     let (created_pdrs, updated): (Vec<_>, Vec<_>) = chosen.into_iter().partition(|it| new_pdrs.contains(&it.pdr_id));
-    let additional = AdditionalUsageReports { more: false, count: later.len() as u16 };
+    let additional = AdditionalUsageReports { more: false, count: excess as u16 };
     let response = SessionModificationResponse {
         cause: Cause::Accepted,
         created_pdrs,
         updated_pdrs: updated.into_iter().map(updated_pdr).collect(),
         usage_reports: reports,
-        additional_usage_reports: (!later.is_empty()).then_some(additional),
+        additional_usage_reports: (excess != 0).then_some(additional),
         ..Default::default()
     };
     Ok(Modified { session, rules, response })
@@ -134,7 +147,8 @@ fn ended_tunnels(request: &SessionModificationRequest, old: &Rules, new: &Rules,
     let marked = request.update_fars.iter().filter(|far| asks(request, far, SmReqFlags::SNDEM));
     let left = marked.filter_map(|far| tunnel(old, far.far_id).filter(|&it| tunnel(new, far.far_id) != Some(it)));
 
-    let mut ended: Vec<_> = left.filter(|tunnel| !new.tunnels(catalog).contains(tunnel)).collect();
+    let mut ended: Vec<_> =
+        left.filter(|tunnel| !new.tunnels_that(ApplyAction::FORW, catalog).contains(tunnel)).collect();
     ended.sort_unstable();
     ended.dedup();
     ended

@@ -31,6 +31,8 @@ fn path(peer: IpAddr) -> Option<PathReport> {
 fn tell_users(cx: &mut Context<'_>, peer: IpAddr, report: NodeReportRequest) {
     let request = NodeReportRequest { node_id: cx.node.id().clone(), ..report };
     for association in cx.installer.tunnels().users(peer) {
-        cx.send_to_node(association, &request, Purpose::Node);
+        if cx.habits(association).takes_node_reports() {
+            cx.send_to_node(association, &request, Purpose::Node);
+        }
     }
 }

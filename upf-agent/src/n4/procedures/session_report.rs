@@ -3,16 +3,17 @@
 use std::net::IpAddr;
 
 use pfcp::{
-    Cause, CreateUrr, ErrorIndicationReport, FTeid, ReportType, SessionReportRequest, SessionReportResponse, Teid,
-    UsageReportTrigger as Trigger,
+    ApplyAction, Body, Cause, CreateUrr, ErrorIndicationReport, FTeid, Message, ReportType, SessionReportRequest,
+    SessionReportResponse, Teid, UsageReportTrigger as Trigger,
 };
 
-use super::downlink_data;
+use super::{downlink_data, modification};
 use crate::clock::{Millis, seconds};
 use crate::install::counters;
 use crate::n4::context::{Context, cp_address};
 use crate::session::usage::Usage;
 use crate::session::{Rules, Session};
+use crate::store::record::Entry;
 
 /// How long a session waits when too many reports await their answers.
 const BACKLOG_DELAY: Millis = 200;
@@ -57,7 +58,7 @@ fn report_inactivity(cx: &mut Context<'_>, session: &mut Session) {
         && rare.quiet_since.take_if(|since| *since + seconds(rare.inactivity) <= cx.now).is_some()
     {
         let request = SessionReportRequest { report_type: ReportType::UPIR, ..Default::default() };
-        cx.send_report(session.recipient(), &request);
+        cx.send_report(session.recipient(), request);
     }
 }
 
@@ -89,19 +90,45 @@ pub fn error_indicated(cx: &mut Context<'_>, peer: IpAddr, teid: u32) {
         ..Default::default()
     };
 
-    let slots: Vec<_> = cx.installer.tunnels().slots(peer, teid).take(MAX_SESSIONS_PER_TUNNEL).collect();
-    for slot in slots {
+    for slot in users_of_tunnel(cx, peer, teid) {
         let Some(session) = cx.installer.sessions.get(slot) else { continue };
-        if session.rules().tunnels(&cx.installer.catalog).iter().any(|it| it.peer == peer && it.teid == teid) {
-            cx.send_report(session.recipient(), &request);
+        if cx.recent_errors.admits(session, teid, cx.now) {
+            cx.send_report(session.recipient(), request.clone());
         }
     }
 }
 
-/// Follows what the SMF says in its answer to a report.
-pub fn answered(cx: &mut Context<'_>, seid: u64, response: &SessionReportResponse) {
+/// The slots of the sessions that send into a tunnel, or failing that of those that name it: a gNB may have given an
+/// idle UE's TEID to another.
+fn users_of_tunnel(cx: &mut Context<'_>, peer: IpAddr, teid: u32) -> Vec<u32> {
+    let slots: Vec<_> = cx.installer.tunnels().slots(peer, teid).take(MAX_SESSIONS_PER_TUNNEL).collect();
+    let users = |action| -> Vec<u32> {
+        let uses_it = |session: &&Session| {
+            let tunnels = session.rules().tunnels_that(action, &cx.installer.catalog);
+            tunnels.iter().any(|tunnel| tunnel.peer == peer && tunnel.teid == teid)
+        };
+        slots.iter().filter_map(|&slot| cx.installer.sessions.get(slot)).filter(uses_it).map(|it| it.slot).collect()
+    };
+    Some(users(ApplyAction::FORW)).filter(|senders| !senders.is_empty()).unwrap_or_else(|| users(ApplyAction::empty()))
+}
+
+/// Follows what the SMF says in its answer to the report that went out as `request`.
+pub fn answered(cx: &mut Context<'_>, seid: u64, request: &[u8], response: &SessionReportResponse) {
     if response.cause != Cause::Accepted {
         warn_limited!(cause = u8::from(response.cause), "the SMF rejected a report of session {seid:#x}");
+    }
+    let Some(association) = cx.installer.sessions.by_seid(seid).and_then(|it| cx.associations.get(it.association))
+    else {
+        return;
+    };
+    let habits = association.habits();
+
+    match response.cause {
+        Cause::SessionContextNotFound if habits.drops_sessions_silently() || association.is_renewed() => {
+            return forget(cx, seid);
+        }
+        Cause::Accepted if habits.grants_by_accepting() => renew_grant(cx, seid, request),
+        _ => {}
     }
     if response.update_bar.is_none() && response.flags.is_none() && response.cp_f_seid.is_none() {
         return;
@@ -113,4 +140,26 @@ pub fn answered(cx: &mut Context<'_>, seid: u64, response: &SessionReportRespons
         session.cp_address = cp_address(f_seid, session.cp_address);
     }
     downlink_data::follow_answer(cx, session, response);
+}
+
+/// Ends a session that its SMF no longer has.
+fn forget(cx: &mut Context<'_>, seid: u64) {
+    let Some(mut session) = cx.installer.sessions.take_by_seid(seid) else { return };
+    warn_limited!("ending session {seid:#x}, which its SMF no longer has");
+    let rules = session.rules();
+    cx.installer.uninstall(&mut session, &rules, cx.now);
+    cx.store.append(&Entry::SessionGone(session.slot));
+}
+
+/// Applies the grant that the acceptance of a report stands for, if there is one.
+fn renew_grant(cx: &mut Context<'_>, seid: u64, report: &[u8]) {
+    let Ok(Message { body: Body::SessionReportRequest(report), .. }) = Message::decode(report) else { return };
+    let Some(session) = cx.installer.sessions.take_by_seid(seid) else { return };
+    match cx.habits(session.association).implied_grant(&report, &Rules::decode_urrs(&session.rules)) {
+        Some(grant) => {
+            let from = (session.cp_address, pfcp::PORT).into();
+            modification::change(cx, session, grant, from);
+        }
+        None => cx.installer.sessions.put(session),
+    }
 }

@@ -1,13 +1,11 @@
 //! How near a URR is to its thresholds, quotas and timers.
 
-use pfcp::{CreateUrr, ReportingTriggers as Triggers, Timestamp, UsageReportTrigger as Trigger, Volume};
+use pfcp::{CreateUrr, ReportingTriggers as Triggers, UsageReportTrigger as Trigger, Volume};
 
-use crate::clock::{self, Millis, seconds};
+use crate::clock::{Millis, seconds};
 
 /// Traffic has stopped after this long, if the URR does not say.
 const DEFAULT_SILENCE: u32 = 10;
-/// Any longer Quota Validity Time is a time of day, which free5GC sends.
-const LONGEST_VALIDITY: u32 = 1_000_000_000;
 
 /// Uplink and downlink.
 pub type Pair = [u64; 2];
@@ -130,13 +128,7 @@ impl Watch {
 
     pub fn grant(&mut self, urr: &CreateUrr, now: Millis, used: Used) {
         (self.quota, self.granted, self.is_spent, self.is_held_too_long) = (used, now, false, false);
-        self.valid_until = match urr.quota_validity_time {
-            None | Some(0) => None,
-            Some(time @ LONGEST_VALIDITY..) => {
-                Some(clock::from_timestamp(Timestamp(time))).filter(|&until| until > now)
-            }
-            Some(time) => Some(now + seconds(time)),
-        };
+        self.valid_until = positive(urr.quota_validity_time).map(|time| now + time);
         // A quota of nothing stops traffic without a report (clause 5.2.2.2.1).
         let volume = self.pick(urr.volume_quota, urr.subsequent_volume_quota).unwrap_or_default();
         self.is_spent = volume.total == Some(0) || self.pick(urr.time_quota, urr.subsequent_time_quota) == Some(0);

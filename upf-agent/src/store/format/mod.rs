@@ -11,12 +11,13 @@
 
 mod list;
 pub mod v1;
+pub mod v2;
 
 pub use list::List;
-pub use v1 as current;
+pub use v2 as current;
 
 /// The version of the format that is written.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// Takes one entry off the front of the bytes, and brings it up to the current version.
 pub type Decoder = for<'a> fn(&'a [u8]) -> postcard::Result<(current::Entry<'a>, &'a [u8])>;
@@ -24,7 +25,8 @@ pub type Decoder = for<'a> fn(&'a [u8]) -> postcard::Result<(current::Entry<'a>,
 /// How to decode a file of this version, if it is known.
 pub fn decode(version: u32) -> Option<Decoder> {
     match version {
-        1 => Some(|bytes| postcard::take_from_bytes::<v1::Entry<'_>>(bytes)),
+        1 => Some(|bytes| postcard::take_from_bytes::<v1::Entry<'_>>(bytes).map(|(entry, rest)| (entry.into(), rest))),
+        2 => Some(|bytes| postcard::take_from_bytes::<v2::Entry<'_>>(bytes)),
         _ => None,
     }
 }

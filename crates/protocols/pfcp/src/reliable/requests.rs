@@ -175,6 +175,11 @@ impl<T> Requests<T> {
         Some(Event::Retransmit(request))
     }
 
+    /// The pending request with this sequence number.
+    pub fn get(&self, sequence: u32) -> Option<&Pending<T>> {
+        self.pending.get(&sequence)
+    }
+
     /// Gives up one request.
     pub fn cancel(&mut self, sequence: u32) -> Option<Pending<T>> {
         let request = self.pending.remove(&sequence)?;

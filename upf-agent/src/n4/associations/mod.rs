@@ -1,15 +1,20 @@
 //! The SMFs that are associated, and the heartbeats that tell whether they still are (TS 29.244, 6.2.2 and 6.2.6).
 
+mod association;
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use pfcp::{
-    AssociationSetupRequest, AssociationUpdateRequest, Cause, CpFunctionFeatures, NodeAddress, NodeId, Timestamp,
-};
+use pfcp::{AssociationSetupRequest, AssociationUpdateRequest, Cause, NodeAddress, NodeId, Timestamp};
 use tracing::info;
 
+pub use self::association::Association;
+use super::dialect::Habits;
 use crate::clock::Millis;
-use crate::config::Pfcp;
+use crate::config::{Dialect, Dialects, Pfcp};
+use crate::host::Route;
 use crate::logging::printable;
 use crate::session::Refusal;
 use crate::store::record;
@@ -18,90 +23,6 @@ const MAX_ASSOCIATIONS: usize = 256;
 const MAX_ALTERNATIVE_ADDRESSES: usize = 16;
 /// When a heartbeat that could not be sent is tried again.
 const RETRY: Millis = 1000;
-
-#[derive(Clone, Debug)]
-pub struct Association {
-    id: u32,
-    /// The Node ID, in lower case and safe to show.
-    name: String,
-    /// Where the setup came from.
-    address: SocketAddr,
-    /// Other addresses that it may send from.
-    alternatives: Vec<IpAddr>,
-    recovery: Timestamp,
-    features: CpFunctionFeatures,
-    /// It listens on the port that it sends from, not on PFCP's.
-    uses_source_port: bool,
-    /// When the next heartbeat is due; `None` while one awaits its answer.
-    next_heartbeat: Option<Millis>,
-    /// When its sessions go unless it answers.
-    deadline: Option<Millis>,
-}
-
-impl Association {
-    pub fn id(&self) -> u32 {
-        self.id
-    }
-
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
-
-    pub fn is_reachable(&self) -> bool {
-        self.deadline.is_none()
-    }
-
-    pub fn owns(&self, address: IpAddr) -> bool {
-        self.address.ip() == address || self.alternatives.contains(&address)
-    }
-
-    /// Where requests to one of its addresses go.
-    pub fn endpoint(&self, address: IpAddr) -> SocketAddr {
-        let mut endpoint = if address == self.address.ip() { self.address } else { (address, pfcp::PORT).into() };
-        endpoint.set_port(if self.uses_source_port { self.address.port() } else { pfcp::PORT });
-        endpoint
-    }
-
-    pub fn supports(&self, feature: CpFunctionFeatures) -> bool {
-        self.features.contains(feature)
-    }
-
-    fn next_due(&self) -> Option<Millis> {
-        self.next_heartbeat.into_iter().chain(self.deadline).min()
-    }
-
-    pub fn entry(&self) -> record::Entry<'static> {
-        record::Entry::Association(record::Association {
-            id: self.id,
-            name: self.name.clone(),
-            address: self.address,
-            alternatives: self.alternatives.clone(),
-            recovery: self.recovery.0,
-            features: self.features.bits(),
-            uses_source_port: self.uses_source_port,
-        })
-    }
-}
-
-impl From<record::Association> for Association {
-    fn from(record: record::Association) -> Self {
-        Self {
-            id: record.id,
-            name: record.name,
-            address: record.address,
-            alternatives: record.alternatives,
-            recovery: Timestamp(record.recovery),
-            features: CpFunctionFeatures::from_bits_retain(record.features),
-            uses_source_port: record.uses_source_port,
-            next_heartbeat: Some(0),
-            deadline: None,
-        }
-    }
-}
 
 fn name(node_id: &NodeId) -> String {
     match node_id {
@@ -122,8 +43,12 @@ pub enum Earlier {
     None,
     /// It goes on under this ID, with its sessions.
     Kept(u32),
+    /// The same, and it has no sessions.
+    Empty(u32),
     /// It is to be ended first.
     Restarted(u32),
+    /// The same, although its node has not restarted.
+    Replaced(u32),
 }
 
 /// What an association's timer asks of the caller.
@@ -141,6 +66,7 @@ pub struct Associations {
     heartbeat_interval: Millis,
     /// How long the sessions of an SMF that does not answer are kept.
     retention: Millis,
+    dialects: Dialects,
 }
 
 impl Associations {
@@ -150,11 +76,13 @@ impl Associations {
             local,
             heartbeat_interval: config.heartbeat_interval_ms.into(),
             retention: config.retain_sessions_ms.into(),
+            dialects: config.dialect.clone(),
         }
     }
 
     pub fn restore(&mut self, record: record::Association) {
-        self.by_id.insert(record.id, record.into());
+        let pinned = self.dialects.of(record.address.ip());
+        self.by_id.insert(record.id, Association { pinned, ..record.into() });
     }
 
     pub fn get(&self, id: u32) -> Option<&Association> {
@@ -197,26 +125,32 @@ impl Associations {
 
         // Another host may take over a node's name only once that node has stopped answering.
         if !old.owns(from.ip()) && old.is_reachable() {
-            old.next_heartbeat = old.next_heartbeat.and(Some(0));
+            old.hasten_heartbeat();
             return Err(Refusal::new(Cause::Rejected, format!("node {name} is associated from {}", old.address)));
         }
-        let is_kept = old.recovery == request.recovery_time_stamp || request.session_retention.is_some();
-        Ok(if is_kept { Earlier::Kept(old.id) } else { Earlier::Restarted(old.id) })
+        let is_same_run = old.recovery == request.recovery_time_stamp;
+        Ok(match request.session_retention {
+            None if !is_same_run => Earlier::Restarted(old.id),
+            None if old.habits().setup_ends_sessions() => Earlier::Replaced(old.id),
+            _ => Earlier::Kept(old.id),
+        })
     }
 
     pub fn set_up(
         &mut self,
         request: &AssociationSetupRequest,
-        from: SocketAddr,
+        route: Route,
         earlier: Earlier,
         now: Millis,
     ) -> &Association {
-        let id = match earlier {
-            Earlier::Kept(id) => id,
-            _ => std::iter::repeat_with(rand::random).find(|id| !self.by_id.contains_key(id)).unwrap_or(0),
-        };
+        let from = route.remote;
+        let kept = if let Earlier::Kept(id) | Earlier::Empty(id) = earlier { self.by_id.get(&id) } else { None };
+        let fresh = || std::iter::repeat_with(rand::random).find(|id| !self.by_id.contains_key(id)).unwrap_or(0);
+        let id = kept.map_or_else(fresh, Association::id);
         let is_port_taken = self.local == (from.ip(), pfcp::PORT).into()
             || self.iter().any(|it| it.id != id && it.address.ip() == from.ip());
+        // Sessions that were kept through a move still name the old address.
+        let has_moved = kept.is_some_and(|old| old.is_behind_nat || old.address.ip() != from.ip());
 
         let association = Association {
             id,
@@ -226,11 +160,29 @@ impl Associations {
             recovery: request.recovery_time_stamp,
             features: request.cp_function_features.unwrap_or_default(),
             uses_source_port: is_port_taken,
+            local: route.local,
+            is_behind_nat: has_moved || matches!(request.node_id, NodeId::Ip(own) if own != from.ip()),
+            is_renewed: matches!(earlier, Earlier::Kept(_))
+                && kept.is_some_and(|old| old.is_renewed || request.session_retention.is_none()),
+            pinned: self.dialects.of(from.ip()),
+            recognised: kept.and_then(|old| old.recognised),
             next_heartbeat: Some(now + self.heartbeat_interval),
             deadline: None,
         };
+
+        // The newcomer may be one of the others, restarted at a new address, so it is time to ask whether they live.
+        if earlier == Earlier::None {
+            self.by_id.values_mut().for_each(Association::hasten_heartbeat);
+        }
         self.by_id.insert(id, association);
         &self.by_id[&id]
+    }
+
+    /// Notes that the SMF listens on the port of its association's address.
+    pub fn note_listening_port(&mut self, id: u32) -> Option<&Association> {
+        let association = self.by_id.get_mut(&id)?;
+        association.uses_source_port = true;
+        Some(association)
     }
 
     pub fn update(&mut self, id: u32, request: &AssociationUpdateRequest) -> Option<&Association> {
@@ -240,6 +192,26 @@ impl Associations {
             association.alternatives = alternatives(&request.node_id, &request.alternative_smf_addresses);
         }
         Some(association)
+    }
+
+    pub fn recognise(&mut self, id: u32, dialect: Dialect) -> Option<&Association> {
+        let association = self.by_id.get_mut(&id)?;
+        association.recognised = Some(dialect);
+        let name = &association.name;
+        info!("{name} speaks the {dialect} dialect, by the look of its session; pfcp.dialect overrides that");
+        Some(association)
+    }
+
+    /// Notes the address that has accepted a report which the other had left unanswered.
+    pub fn note_reached_at(&mut self, id: u32, address: IpAddr) -> Option<&Association> {
+        let association = self.by_id.get_mut(&id)?;
+        association.is_behind_nat = address == association.address.ip();
+        Some(association)
+    }
+
+    /// The habits of an association's SMF. Without one, those of any.
+    pub fn habits(&self, id: Option<u32>) -> Habits {
+        id.and_then(|id| self.get(id)).map(Association::habits).unwrap_or_default()
     }
 
     pub fn remove(&mut self, id: u32) -> Option<Association> {
@@ -299,6 +271,3 @@ impl Associations {
         }
     }
 }
-
-#[cfg(test)]
-mod tests;
