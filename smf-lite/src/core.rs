@@ -2,6 +2,7 @@
 
 mod wiring;
 
+use crate::config::Settings;
 use crate::config::{Config, FlowPolicy, Role};
 use crate::runtime::Runtime;
 use crate::sbi::client::OwnServer;
@@ -10,9 +11,8 @@ use crate::udm::Store;
 use crate::{Command, Input, Output, SliceOrder, view};
 use futures_channel::oneshot;
 use futures_executor::LocalPool;
-use ids5g::{Imsi, Snssai};
+use ids5g::Snssai;
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
 use wiring::Functions;
@@ -21,15 +21,24 @@ use wiring::Functions;
 pub struct Core {
     tasks: LocalPool,
     runtime: Rc<Runtime>,
-    config: Rc<Config>,
+    config: Rc<Settings>,
     functions: Functions,
 }
 
 impl Core {
     /// Wires the functions together. `started` is the date of this start, which tells UPFs to drop older sessions.
     pub fn new(config: Config, store: Store, now: Instant, started: SystemTime) -> anyhow::Result<Self> {
+        Self::with_settings(config.into(), store, now, started)
+    }
+
+    /// The same with every key of the configuration file.
+    pub fn with_settings(settings: Settings, store: Store, now: Instant, started: SystemTime) -> anyhow::Result<Self> {
+        for warning in settings.warnings() {
+            tracing::warn!("{warning}");
+        }
+
         let tasks = LocalPool::new();
-        let config = Rc::new(config);
+        let config = Rc::new(settings);
         let runtime = Runtime::new(now, started, tasks.spawner());
         let started = store.begin_run(started)?;
         let functions = Functions::new(&runtime, &config, store, started)?;

@@ -1,7 +1,6 @@
 //! What goes into the core and what comes out of it.
 
 use crate::config::{Config, FlowPolicy};
-use crate::udm::Store;
 use crate::view;
 use futures_channel::oneshot;
 use ids5g::{Imsi, Snssai};

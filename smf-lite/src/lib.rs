@@ -23,7 +23,6 @@ mod services;
 mod shell;
 mod smf;
 mod store;
-mod text;
 pub mod udm;
 pub mod view;
 

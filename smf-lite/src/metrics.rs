@@ -80,6 +80,24 @@ impl Metrics {
         tracing::debug!(protocol, reason, "message discarded");
     }
 
+    /// Counts a message that is not acted on, and logs it by its name.
+    pub(crate) fn refused(
+        &self,
+        protocol: &'static str,
+        reason: &'static str,
+        sender: impl Display,
+        name: impl Display,
+        why: impl Display,
+    ) {
+        self.discarded.with_label_values(&[protocol, reason]).inc();
+        tracing::warn!(
+            reason,
+            "{sender}: its {} {name} is refused: {}",
+            protocol.to_uppercase(),
+            config_file::printable(&why.to_string())
+        );
+    }
+
     pub(crate) fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }

@@ -2,7 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "helpers of tests")]
 
-use smf_lite::config::Config;
+use smf_lite::config::{Config, Settings};
 use smf_lite::udm::{Store, import};
 use std::os::unix::fs::PermissionsExt;
 use std::{fs, path::Path, process::Command};
@@ -117,12 +117,77 @@ fn the_commands_change_all_or_nothing_in_a_private_file() {
 }
 
 #[test]
+fn a_database_of_version_1_opens_whole() {
+    let directory = tempfile::tempdir().unwrap();
+    let run = |arguments: &str| subscriber(directory.path(), arguments).unwrap();
+    let list = || serde_json::from_str::<serde_json::Value>(&run("list --json")).unwrap();
+    let path = directory.path().join("state/s.db");
+    fs::create_dir(path.parent().unwrap()).unwrap();
+    rusqlite::Connection::open(&path).unwrap().execute_batch(include_str!("data/subscribers-v1.sql")).unwrap();
+
+    // What `list --json` printed then.
+    let mut expected: serde_json::Value = serde_json::from_str(include_str!("data/subscribers-v1.json")).unwrap();
+    for subscriber in expected.as_array_mut().unwrap() {
+        subscriber["authentication"] = "5g-aka".into();
+        subscriber["default_slices"] = serde_json::json!([]);
+        subscriber["routes"] = serde_json::json!([]);
+    }
+    assert_eq!(list(), expected);
+
+    let first = Store::open(&path).unwrap().get("001010000000001".parse().unwrap()).unwrap().unwrap();
+    assert_eq!(
+        (hex::encode(first.credentials.k.0), hex::encode(first.credentials.opc.0), first.amf),
+        (K.into(), OPC.into(), 0x9001)
+    );
+
+    // The sequence number of a removed subscriber is still there.
+    run(&format!("add --imsi 001010000000003 --k {K} --opc {OPC} --authentication eap-aka-prime"));
+    assert!(list()[2]["sqn"] == 640 && list()[2]["authentication"] == "eap-aka-prime");
+}
+
+#[test]
+fn a_migration_that_fails_leaves_version_1_as_it_was() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("s.db");
+    let old = rusqlite::Connection::open(&path).unwrap();
+    old.execute_batch(include_str!("data/subscribers-v1.sql")).unwrap();
+    // It is in the way of the last step.
+    old.execute_batch("CREATE INDEX routed ON run (started)").unwrap();
+
+    assert!(Store::open(&path).is_err());
+    assert_eq!(old.pragma_query_value(None, "user_version", |row| row.get(0)), Ok(1));
+    assert!(old.prepare("SELECT authentication FROM subscriber").is_err());
+}
+
+#[test]
+fn further_columns_are_imported_and_checked() {
+    let directory = tempfile::tempdir().unwrap();
+    let import = |cells: &str| {
+        let header = "imsi,k,opc,slices,Auth Method,default slices,routes";
+        let rows = format!("001010000000001,{K},{OPC},,EAP-AKA',2,192.168.0.0/16\n001010000000002,{K},{OPC},{cells}");
+        fs::write(directory.path().join("a.csv"), format!("{header}\n{rows}\n")).unwrap();
+        subscriber(directory.path(), "import a.csv")
+    };
+    for (cells, fault) in [
+        (",pap,,", "`5g-aka` or `eap-aka-prime`"),
+        ("1,,2,", "the default slice 2 is not among its slices"),
+        (",,,0.0.0.0/0", "of length 8 or more"),
+        (",,,192.168.7.0/24", "overlaps the route 192.168.0.0/16"),
+    ] {
+        let error = import(cells).unwrap_err();
+        assert!(error.contains("line 3") && error.contains(fault), "{error}");
+    }
+    assert_eq!(import(",,,").unwrap(), "2 added, 0 replaced, 0 unchanged\n");
+    assert!(subscriber(directory.path(), "list").unwrap().contains("eap-aka-prime"));
+}
+
+#[test]
 fn a_newer_or_foreign_database_is_refused_and_left_alone() {
     let directory = tempfile::tempdir().unwrap();
     let [newer, foreign] = ["newer", "foreign"].map(|name| directory.path().join(name));
     drop(Store::open(&newer).unwrap());
     for (path, change, fault) in [
-        (newer, "PRAGMA user_version = 2", "schema version 2"),
+        (newer, "PRAGMA user_version = 3", "schema version 3"),
         (foreign, "CREATE TABLE t (a)", "not a subscriber database"),
     ] {
         rusqlite::Connection::open(&path).unwrap().execute_batch(change).unwrap();
@@ -136,7 +201,9 @@ fn the_example_shows_the_defaults_and_its_commented_keys_are_valid() {
     assert_eq!(format!("{:?}", Config::parse(EXAMPLE).unwrap()), format!("{:?}", Config::default()));
     let is_setting = |line: &&str| line.starts_with('[') || line.contains(" = ");
     let all: Vec<_> = EXAMPLE.lines().map(|line| line.strip_prefix("# ").filter(is_setting).unwrap_or(line)).collect();
-    let config = Config::parse(&all.join("\n")).unwrap();
+    // A slice cannot stand in for itself, and the example has one.
+    let all: Vec<_> = all.into_iter().filter(|line| !line.starts_with("replaced_by")).collect();
+    let config = Settings::parse(&all.join("\n")).unwrap();
     assert!(config.flows.len() == 1 && config.suci_keys.len() == 1 && config.networks[0].ipv6_pool.is_some());
 }
 
@@ -148,13 +215,14 @@ fn the_configurations_in_the_manual_are_valid() {
         include_str!("../../docs/many-upfs.md"),
         include_str!("../../docs/applications.md"),
         include_str!("../../docs/roaming.md"),
+        include_str!("../../docs/first-phone.md"),
     ];
     let blocks =
         pages.iter().flat_map(|page| page.split("```toml\n").skip(1)).filter_map(|rest| rest.split("```").next());
     let configs: Vec<_> =
-        blocks.filter(|block| !block.contains("upf-agent")).map(|block| Config::parse(block).unwrap()).collect();
+        blocks.filter(|block| !block.contains("upf-agent")).map(|block| Settings::parse(block).unwrap()).collect();
     let stadium = &configs[0].slice_policies[&"3".parse().unwrap()];
-    assert_eq!((configs.len(), stadium.until), (7, Some(1_903_901_400)));
+    assert_eq!((configs.len(), stadium.until), (8, Some(1_903_901_400)));
 }
 
 #[test]
@@ -168,6 +236,14 @@ fn a_wrong_configuration_is_explained() {
         ("[sbi]\nlisten = \"127.0.0.1\"".into(), "needs either `tls`"),
         ("sbi = { listen = \"127.0.0.1\", cleartext = true, nrf = \"https://a\" }".into(), "http://HOST:PORT"),
         ("\n[amf]\nchipering = []".into(), "line 3: unknown key `chipering`; did you mean `ciphering`?"),
+        ("[amf]\nims_vioce = true".into(), "line 2: unknown key `ims_vioce`; did you mean `ims_voice`?"),
+        ("[amf]\n\nnitz = 1".into(), "line 3: invalid type"),
+        ("[amf]\ntime_zone = \"Mars/Olympus\"".into(), "line 2: \"Mars/Olympus\" is neither"),
+        (dnn("a", "10.0.0.0/8") + "alias = []", "did you mean `aliases`?"),
+        (dnn("a", "10.0.0.0/8") + "aliases = [\"b\"]\n" + &dnn("b", "11.0.0.0/8"), "also the name or an alias"),
+        (dnn("a", "10.0.0.0/8") + "security = { integrity = \"yes\" }", "line 4: unknown variant `yes`"),
+        (dnn("a", "10.0.0.0/8") + "delegated_prefix_length = 56", "needs an `ipv6_pool`"),
+        (dnn("a", "10.0.0.0/8") + "delegated_prefix_length = 56\nipv6_pool = \"2001:db8::/56\"", "too small"),
         ("plmn = \"1-1\"".into(), "line 1: \"1-1\" is not a PLMN"),
         ("[amf]\nue_ambr = { uplink = 5, downlink = 5 }".into(), "with its unit"),
         ("[amf]\nintegrity = [\"NIA0\"]".into(), "line 2"),
@@ -175,7 +251,7 @@ fn a_wrong_configuration_is_explained() {
         ("[flow.x]\nfive_qi = 1\nfilters = [{ protocol = \"udp\" }]".into(), "needs `guaranteed`"),
         (dnn("a", "10.0.0.0/8") + &dnn("b", "10.1.0.0/16"), "overlap"),
     ] {
-        let error = format!("{:#}", Config::parse(&text).unwrap_err());
+        let error = format!("{:#}", Settings::parse(&text).unwrap_err());
         assert!(error.contains(fault), "{error}");
     }
 }

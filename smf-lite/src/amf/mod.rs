@@ -1,18 +1,21 @@
 //! The AMF. `context` is what it knows, and `procedures` what it does, one file for each of TS 23.502. `n2` finds the UE
-//! that an NGAP message is for, and `n1` verifies its NAS. Each UE takes its events one at a time.
+//! that an NGAP message is for, `n1` verifies its NAS, and `downlink` keeps the answers in order.
+//! Each UE takes its events one at a time.
 
 mod context;
+mod downlink;
 mod n1;
 mod n2;
 mod procedures;
 
-use crate::config::Config;
+use crate::config::Settings;
 use crate::nsacf::admissions::Admissions;
 use crate::nssf::catalog::Catalog;
 use crate::runtime::{Runtime, Shared, TimerOwner};
+use crate::services::HandoverAdmission;
 use crate::services::{AmfPeers, Authentication, Communication, ContextId, EquipmentCheck, SessionManagement};
 use crate::services::{SliceSelection, SubscriberData, SubscriberObserver, Transfer, UeObserver};
-use crate::{Link, Output, view};
+use crate::{Link, view};
 use context::gnbs::{Nodes, Route};
 use context::running::Timer;
 use context::slices::Review;
@@ -40,7 +43,7 @@ pub(crate) struct Peers {
 pub(crate) struct Amf {
     me: Weak<Self>,
     runtime: Rc<Runtime>,
-    config: Rc<Config>,
+    config: Rc<Settings>,
     catalog: Rc<Catalog>,
     review: RefCell<Review>,
     peers: Peers,
@@ -51,6 +54,12 @@ pub(crate) struct Amf {
     by_tmsi: RefCell<HashMap<u32, UeRef>>,
     /// The registered UEs.
     by_imsi: RefCell<BTreeMap<Imsi, UeRef>>,
+    /// The UEs that other AMFs are handing over to this one.
+    incoming: RefCell<HashMap<Imsi, UeRef>>,
+    /// The number of the latest handover to another AMF.
+    last_handover: Cell<u64>,
+    /// The zone of the time that UEs are told, if they are told it.
+    nitz_zone: Option<jiff::tz::TimeZone>,
 }
 
 /// What happens to a UE, besides a message from its gNB.
@@ -65,6 +74,10 @@ enum Event {
     /// It has gone to another AMF, with its sessions.
     Moved,
     DeregistrationRequested,
+    /// The AMF of a handover's target has answered the attempt with this number.
+    TargetAmfAnswered(u64, Result<HandoverAdmission, String>),
+    /// It has arrived there.
+    HandedOver,
 }
 
 /// The AMF's timers.
@@ -76,14 +89,19 @@ pub(crate) enum AmfTimer {
     ReleaseDelay(AmfUeId, ngap::Cause),
     /// How long a connection is remembered after that.
     ReleaseGuard(AmfUeId),
+    /// How long a connection's messages wait for the gNB's answer to a request.
+    HoldGuard(AmfUeId),
     /// Until some slice starts, drains or ends.
     SliceChange,
 }
 
 impl Amf {
-    pub(crate) fn new(runtime: Rc<Runtime>, config: Rc<Config>, catalog: Rc<Catalog>, peers: Peers) -> Rc<Self> {
+    pub(crate) fn new(runtime: Rc<Runtime>, config: Rc<Settings>, catalog: Rc<Catalog>, peers: Peers) -> Rc<Self> {
         Rc::new_cyclic(|me| Self {
             me: me.clone(),
+            nitz_zone: config.nitz_zone(),
+            incoming: RefCell::default(),
+            last_handover: Cell::new(0),
             runtime,
             config,
             peers,
@@ -114,6 +132,8 @@ impl Amf {
         match event {
             Event::ConnectionLost(id) => self.connection_lost(ue, id).await,
             Event::Expired(timer) => self.timer_expired(ue, timer).await,
+            Event::TargetAmfAnswered(attempt, answer) => self.target_amf_answered(ue, attempt, answer).await,
+            Event::HandedOver => self.leave_for_target_amf(ue).await,
             Event::Moved => self.forget_moved(ue).await,
             Event::Transfer(context, transfer) => self.deliver(ue, context, transfer).await,
             Event::SessionReleased(context) => self.session_released(ue, context),
@@ -145,14 +165,6 @@ impl Amf {
     fn start_timer(&self, ue: &mut Ue, timer: Timer, delay: Duration) {
         let running = self.runtime.start(delay, &self.me, AmfTimer::Ue(ue.me.clone(), timer));
         ue.running.timers.insert(timer, running);
-    }
-
-    fn send(&self, link: Link, message: impl Into<ngap::Message>) {
-        let message = message.into();
-        match message.encode() {
-            Ok(octets) => self.runtime.emit(Output::N2(link, message.stream(), octets)),
-            Err(error) => tracing::error!(%error, "cannot encode {}", message.name()),
-        }
     }
 
     pub(crate) fn registered(&self) -> usize {
@@ -203,7 +215,11 @@ impl TimerOwner for Amf {
             }
             AmfTimer::NgSetup(link) => self.close(link),
             AmfTimer::ReleaseDelay(id, cause) => self.close_route(id, cause, Duration::ZERO),
-            AmfTimer::ReleaseGuard(id) => self.drop_connection(id),
+            AmfTimer::ReleaseGuard(id) => {
+                self.hold_expired(id);
+                self.drop_connection(id);
+            }
+            AmfTimer::HoldGuard(id) => self.hold_expired(id),
             AmfTimer::SliceChange => self.review_slices(),
         }
     }

@@ -1,10 +1,14 @@
 //! NAS signalling with a UE: what is believed (TS 24.501 4.4.4.3), how messages are protected, and retransmission.
 
 use super::Amf;
+use super::context::running::Registration;
 use super::context::running::{Connection, Procedure, Timer, Unanswered};
 use super::context::ue::{Ue, UeRef};
+use ids5g::STmsi;
 use nas::Identity;
+use nas::mm::FullMessage;
 use nas::mm::{self, Cause, Message};
+use nas::security::Context;
 use nas::security::{Pdu, Protection};
 use std::time::Duration;
 
@@ -24,51 +28,88 @@ fn needs_no_proof(message: &Message) -> bool {
     )
 }
 
+/// The whole of a message that has a ciphered copy of itself in a container (TS 24.501 4.4.6).
+///
+/// Only an initial message needs one, but UEs send them on a connection too, and some leave the copy in the clear.
+pub(super) fn unwrap_container(outer: FullMessage, security: &Context) -> FullMessage {
+    let (Message::RegistrationRequest(mm::RegistrationRequest { container: Some(sealed), .. })
+    | Message::ServiceRequest(mm::ServiceRequest { container: Some(sealed), .. })) = &outer.message
+    else {
+        return outer;
+    };
+    let read = |octets: &[u8]| {
+        FullMessage::decode(Pdu::parse(octets)?.body())
+            .ok()
+            .filter(|whole| whole.message.name() == outer.message.name())
+    };
+    read(&security.open_container(sealed.clone())).or_else(|| read(sealed)).unwrap_or(outer)
+}
+
+/// The name of a message that has not been verified.
+fn name_of(pdu: Option<Pdu>) -> String {
+    match pdu {
+        Some(pdu @ Pdu::Protected(protected))
+            if protected.protection.is_ciphered() && !pdu.body().starts_with(&[0x7e, 0]) =>
+        {
+            "ciphered message".into()
+        }
+        Some(pdu) => nas::name_of(pdu.body()),
+        None => "message".into(),
+    }
+}
+
 impl Amf {
-    /// The context that an initial message claims to continue.
-    fn claimed(&self, message: &Message) -> Option<UeRef> {
+    /// The context that an initial message claims to continue. For one that is ciphered whole, the gNB's word counts.
+    fn claimed(&self, message: Option<&Message>, from_gnb: Option<STmsi>) -> Option<UeRef> {
         let guami = self.config.guami();
-        let tmsi = match message {
-            Message::RegistrationRequest(mm::RegistrationRequest { identity: Identity::Guti(guti), .. })
-            | Message::DeregistrationRequest(mm::DeregistrationRequest { identity: Identity::Guti(guti), .. }) => {
-                (guti.guami == guami).then_some(guti.tmsi)
-            }
-            Message::ServiceRequest(mm::ServiceRequest { identity, .. }) => {
-                ((identity.set, identity.pointer) == (guami.set, guami.pointer)).then_some(identity.tmsi)
-            }
-            _ => None,
+        let short = match message {
+            Some(
+                Message::RegistrationRequest(mm::RegistrationRequest { identity: Identity::Guti(guti), .. })
+                | Message::DeregistrationRequest(mm::DeregistrationRequest { identity: Identity::Guti(guti), .. }),
+            ) => (guti.guami == guami).then(|| guti.short()),
+            Some(Message::ServiceRequest(request)) => Some(request.identity),
+            Some(_) => None,
+            None => from_gnb,
         };
-        self.by_tmsi.borrow().get(&tmsi?).cloned()
+        let short = short.filter(|short| short.set == guami.set && short.pointer == guami.pointer)?;
+        self.by_tmsi.borrow().get(&short.tmsi).cloned()
     }
 
     /// The first message of a connection. `new` is a blank context, which stays only if no known UE sent the message.
-    pub(super) async fn receive_initial(&self, new: &mut Ue, octets: &[u8]) {
+    pub(super) async fn receive_initial(&self, new: &mut Ue, octets: &[u8], tmsi: Option<STmsi>) {
         let pdu = Pdu::parse(octets);
-        let Some((pdu, message)) = pdu.and_then(|pdu| Some((pdu, Message::decode(pdu.body()).ok()?))) else {
-            self.runtime.metrics.discarded("nas", "malformed");
-            return self.release_connection(new, ngap::Cause::CORE_RELEASE).await;
-        };
+        let clear = FullMessage::decode(pdu.map_or(octets, |pdu| pdu.body()));
         let plmn = new.location.tai.plmn;
-        if plmn != self.config.plmn {
+        if plmn != self.config.plmn && clear.is_ok() {
             let why = format!("PLMN mismatch: it selected {plmn} and `plmn` is {}", self.config.plmn);
             return self.reject_registration(new, Cause::PLMN_NOT_ALLOWED, "plmn_mismatch", why).await;
         }
 
-        if let (Pdu::Protected(protected), Some(known)) = (pdu, self.claimed(&message)) {
+        if let Some(Pdu::Protected(protected)) = pdu
+            && plmn == self.config.plmn
+            && let Some(known) = self.claimed(clear.as_ref().ok().map(|clear| &clear.message), tmsi)
+        {
             let mut known = known.lock().await;
             let plain = known.security.as_mut().and_then(|security| security.open(&protected));
-            if let Some(message) = plain.and_then(|plain| Message::decode(&plain).ok()) {
+            if let Some(message) = plain.and_then(|plain| FullMessage::decode(&plain).ok()) {
                 return self.resume(&mut known, new, message).await;
             }
         }
 
+        let FullMessage { message, more } = match clear {
+            Ok(clear) => clear,
+            Err(error) => {
+                self.runtime.metrics.refused("nas", "malformed", &*new, name_of(pdu), error);
+                return self.release_connection(new, ngap::Cause::CORE_RELEASE).await;
+            }
+        };
         match message {
             Message::RegistrationRequest(request) => {
-                let was_protected = matches!(pdu, Pdu::Protected(_));
+                let was_protected = matches!(pdu, Some(Pdu::Protected(_)));
                 if was_protected && self.register_from_old_amf(new, &request, octets).await {
                     return;
                 }
-                return self.register_unknown(new, request, was_protected).await;
+                return self.register_unknown(new, Registration::new(request, more, true), was_protected).await;
             }
             Message::ServiceRequest(_) => {
                 let why = "its 5G-GUTI or its keys are not known here, as after a restart; it will register again";
@@ -78,13 +119,15 @@ impl Amf {
             Message::DeregistrationRequest(request) if !request.kind.switch_off => {
                 self.send_nas(new, mm::DeregistrationAccept::new());
             }
-            _ => self.runtime.metrics.discarded("nas", "unprotected"),
+            message => {
+                self.runtime.metrics.refused("nas", "unprotected", &*new, message.name(), "no known keys protect it")
+            }
         }
         self.release_connection(new, ngap::Cause::NORMAL_RELEASE).await;
     }
 
     /// Moves a new connection to the UE that has proven to be its sender.
-    async fn resume(&self, ue: &mut Ue, new: &mut Ue, message: Message) {
+    async fn resume(&self, ue: &mut Ue, new: &mut Ue, message: FullMessage) {
         let Some(connection) = new.running.connection.take().filter(|c| self.move_route(c.amf, c.link, c.ran, ue))
         else {
             return;
@@ -107,16 +150,10 @@ impl Amf {
         };
         ue.hop = (0, security.kgnb());
 
-        // TS 24.501 4.4.6: all but the identity travels ciphered, in a copy of the message.
-        let container = match &message {
-            Message::RegistrationRequest(request) => request.container.clone(),
-            Message::ServiceRequest(request) => request.container.clone(),
-            _ => None,
-        };
-
-        let whole = container.and_then(|sealed| Message::decode(&security.open_container(sealed)).ok());
-        match whole.filter(|whole| whole.name() == message.name()).unwrap_or(message) {
-            Message::RegistrationRequest(request) => self.register_known(ue, request, true).await,
+        match unwrap_container(message, security) {
+            FullMessage { message: Message::RegistrationRequest(request), more } => {
+                self.register_known(ue, Registration::new(request, more, true)).await
+            }
             message => self.dispatch(ue, message).await,
         }
         self.expose(ue);
@@ -124,8 +161,10 @@ impl Amf {
 
     /// A later message of a connection.
     pub(super) async fn receive_nas(&self, ue: &mut Ue, octets: &[u8]) {
-        let discard = |reason| self.runtime.metrics.discarded("nas", reason);
-        let Some(pdu) = Pdu::parse(octets) else { return discard("malformed") };
+        let metrics = &self.runtime.metrics;
+        let Some(pdu) = Pdu::parse(octets) else {
+            return metrics.refused("nas", "malformed", &*ue, "message", "it has no 5GMM header");
+        };
         let plain = match pdu {
             Pdu::Protected(protected)
                 if protected.protection == Protection::NewFull && ue.pending_security().is_some() =>
@@ -135,11 +174,11 @@ impl Amf {
             Pdu::Protected(protected) => ue.security.as_mut().and_then(|security| security.open(&protected)),
             Pdu::Plain(_) => None,
         };
-        if let Some(plain) = plain {
-            return match Message::decode(&plain) {
+        if let Some((plain, security)) = plain.zip(ue.security.as_ref()) {
+            return match FullMessage::decode(&plain).map(|outer| unwrap_container(outer, security)) {
                 Ok(message) => self.dispatch(ue, message).await,
                 Err(error) => {
-                    discard("malformed");
+                    metrics.refused("nas", "malformed", &*ue, nas::name_of(&plain), &error);
                     let unknown = error == nas::Error::Unsupported;
                     let cause =
                         if unknown { Cause::UNKNOWN_MESSAGE_TYPE } else { Cause::INVALID_MANDATORY_INFORMATION };
@@ -149,16 +188,24 @@ impl Amf {
         }
 
         let secured = ue.running.connection.is_some_and(|connection| connection.secured);
-        match Message::decode(pdu.body()).ok().filter(|message| !secured && needs_no_proof(message)) {
-            Some(Message::RegistrationRequest(request)) => self.register_unknown(ue, request, false).await,
-            Some(message) => self.dispatch(ue, message).await,
-            None => discard(if matches!(pdu, Pdu::Plain(_)) { "unprotected" } else { "integrity" }),
+        let is_plain = matches!(pdu, Pdu::Plain(_));
+        match FullMessage::decode(pdu.body()).map(|clear| (!secured && needs_no_proof(&clear.message)).then_some(clear))
+        {
+            Ok(Some(FullMessage { message: Message::RegistrationRequest(request), more })) => {
+                self.register_unknown(ue, Registration::new(request, more, true), !is_plain).await
+            }
+            Ok(Some(message)) => self.dispatch(ue, message).await,
+            Err(error) if is_plain => metrics.refused("nas", "unprotected", &*ue, name_of(Some(pdu)), error),
+            _ if is_plain => metrics.refused("nas", "unprotected", &*ue, name_of(Some(pdu)), "it is not protected"),
+            _ => metrics.refused("nas", "integrity", &*ue, name_of(Some(pdu)), "its MAC is wrong, or it is a replay"),
         }
     }
 
-    async fn dispatch(&self, ue: &mut Ue, message: Message) {
+    async fn dispatch(&self, ue: &mut Ue, FullMessage { message, more }: FullMessage) {
         match message {
-            Message::RegistrationRequest(request) => self.register_known(ue, request, false).await,
+            Message::RegistrationRequest(request) => {
+                self.register_known(ue, Registration::new(request, more, false)).await
+            }
             Message::RegistrationComplete(complete) => {
                 if let Some(container) = complete.steering {
                     self.sor_acknowledged(ue, container);
@@ -169,7 +216,7 @@ impl Amf {
                 self.sor_acknowledged(ue, transport.payload);
             }
             Message::IdentityResponse(response) => self.identified(ue, response.identity).await,
-            Message::AuthenticationResponse(response) => self.challenge_answered(ue, response.response).await,
+            Message::AuthenticationResponse(response) => self.challenge_answered(ue, response.response, more.eap).await,
             Message::AuthenticationFailure(failure) => self.challenge_refused(ue, failure).await,
             Message::SecurityModeReject(reject) => self.security_mode_refused(ue, reject.cause).await,
             Message::ServiceRequest(request) => self.serve(ue, request).await,
@@ -178,22 +225,23 @@ impl Amf {
             Message::ConfigurationUpdateComplete(_) => self.configuration_updated(ue).await,
             Message::UplinkTransport(transport) if ue.registered => self.forward(ue, transport).await,
             Message::Status(status) => tracing::warn!("{ue} reports 5GMM cause {}", status.cause),
-            _ => self.out_of_turn(ue),
+            message => self.out_of_turn(ue, message.name()),
         }
     }
 
     /// Answers a message that does not fit the UE's state (TS 24.501 7.4).
-    pub(super) fn out_of_turn(&self, ue: &mut Ue) {
-        self.runtime.metrics.discarded("nas", "unexpected");
+    pub(super) fn out_of_turn(&self, ue: &mut Ue, name: &str) {
+        self.runtime.metrics.refused("nas", "unexpected", &*ue, name, "it does not fit the state of the UE");
         if ue.running.connection.is_some_and(|connection| connection.secured) {
             self.send_nas(ue, mm::Status::new(Cause::WRONG_STATE));
         }
     }
 
     /// Encodes a message, with the protection that the state of the connection calls for.
-    pub(super) fn protect(&self, ue: &mut Ue, message: &Message) -> Option<Vec<u8>> {
+    pub(super) fn protect(&self, ue: &mut Ue, full: &FullMessage) -> Option<Vec<u8>> {
+        let message = &full.message;
         let plain =
-            message.encode().inspect_err(|error| tracing::error!(%error, "cannot encode {}", message.name())).ok()?;
+            full.encode().inspect_err(|error| tracing::error!(%error, "cannot encode {}", message.name())).ok()?;
         if matches!(message, Message::SecurityModeCommand(_)) {
             ue.pending_security()?.protect(&plain, Protection::NewIntegrity)
         } else if ue.running.connection?.secured {
@@ -218,22 +266,22 @@ impl Amf {
         );
     }
 
-    pub(super) fn send_nas(&self, ue: &mut Ue, message: impl Into<Message>) {
+    pub(super) fn send_nas(&self, ue: &mut Ue, message: impl Into<FullMessage>) {
         if let Some(pdu) = self.protect(ue, &message.into()) {
             self.send_pdu(ue, pdu);
         }
     }
 
     /// Sends a message, and sends it again until the procedure moves on.
-    pub(super) fn ask(&self, ue: &mut Ue, message: impl Into<Message>) {
+    pub(super) fn ask(&self, ue: &mut Ue, message: impl Into<FullMessage>) {
         let message = message.into();
         self.send_nas(ue, message.clone());
         self.await_answer(ue, message);
     }
 
-    pub(super) fn await_answer(&self, ue: &mut Ue, message: Message) {
+    pub(super) fn await_answer(&self, ue: &mut Ue, message: FullMessage) {
         ue.stop_retransmitting();
-        self.start_timer(ue, Timer::guarding(&message), NAS_TIMER);
+        self.start_timer(ue, Timer::guarding(&message.message), NAS_TIMER);
         ue.running.unanswered = Some(Box::new(Unanswered { message, retransmissions: 0 }));
     }
 
@@ -255,7 +303,7 @@ impl Amf {
             procedure,
             "timeout",
             &*ue,
-            format_args!("no answer to {}", unanswered.message.name()),
+            format_args!("no answer to {}", unanswered.message.message.name()),
         );
         self.release_connection(ue, ngap::Cause::CORE_RELEASE).await;
     }

@@ -3,10 +3,12 @@
 use super::context::gnbs::Route;
 use super::context::running::Connection;
 use super::context::ue::{Ue, UeRef};
+use super::procedures::ngap_errors::with_diagnostics;
 use super::{Amf, AmfTimer, Event};
 use crate::Link;
 use crate::services::Update;
-use ngap::{AmfUeId, Cause, Message, Octets, RanUeId, SessionSetup, UeIds};
+use ngap::{AmfUeId, Cause, Message, RanUeId, UeIds};
+use ngap::{AnyMessage, FurtherMessage};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -18,6 +20,41 @@ const RELEASE_GUARD: Duration = Duration::from_secs(5);
 const MAX_RADIO_CAPABILITY: usize = 16 * 1024;
 
 impl Amf {
+    pub(crate) fn receive(&self, link: Link, octets: &[u8]) {
+        let Some(is_set_up) = self.nodes.borrow().0.get(&link).map(|node| node.id.is_some()) else { return };
+        let ngap::Received { message, ignored } = match ngap::receive(octets) {
+            Ok(received) => received,
+            Err(refused) => return self.refuse_unreadable(link, *refused),
+        };
+        if let AnyMessage::Basic(message) = &message {
+            self.note_answer(link, message);
+        }
+
+        match message {
+            AnyMessage::Basic(Message::NgSetupRequest(request)) => {
+                self.set_up(link, request, &with_diagnostics(ignored))
+            }
+            AnyMessage::Basic(Message::ErrorIndication(error)) => self.error_indicated(link, &error),
+            _ if !is_set_up => self.refuse_ngap(link, &message, "before_ng_setup"),
+            AnyMessage::Basic(Message::RanConfigurationUpdate(update)) => {
+                self.reconfigure(link, update, &with_diagnostics(ignored))
+            }
+            AnyMessage::Basic(Message::NgReset(reset)) => self.reset(link, reset, &with_diagnostics(ignored)),
+            message => {
+                if let Some(ignored) = ignored {
+                    self.report_ignored(link, message.ue(), ignored);
+                }
+                match message {
+                    AnyMessage::Basic(Message::InitialUeMessage(initial)) => self.open_connection(link, initial),
+                    AnyMessage::Further(FurtherMessage::UplinkConfigurationTransfer(uplink)) => {
+                        self.transfer_configuration(link, uplink)
+                    }
+                    message => self.route(link, message),
+                }
+            }
+        }
+    }
+
     /// Makes a connection. There is room for two a UE, as during a handover.
     pub(super) fn add_route(&self, link: Link, ran: Option<RanUeId>, ue: UeRef) -> Option<AmfUeId> {
         let mut routes = self.routes.borrow_mut();
@@ -26,7 +63,7 @@ impl Amf {
         }
         let mut candidates = std::iter::repeat_with(|| self.last_id.replace(self.last_id.get().wrapping_add(1)));
         let id = AmfUeId(candidates.find(|id| !routes.contains_key(&AmfUeId((*id).into())))?.into());
-        routes.insert(id, Route { link, ran, ue: Some(ue), timer: None });
+        routes.insert(id, Route { link, ran, ue: Some(ue), timer: None, hold: None });
         self.nodes.borrow_mut().bind(link, id, ran);
         Some(id)
     }
@@ -37,6 +74,7 @@ impl Amf {
         let mut nodes = self.nodes.borrow_mut();
         let free = nodes.id(link).is_some() && nodes.connection(link, ran).is_none_or(|owner| owner == id);
         let Some(route) = routes.get_mut(&id).filter(|_| free) else { return false };
+        self.send_held(route);
         nodes.unbind(route.link, id);
         nodes.bind(link, id, Some(ran));
         route.link = link;
@@ -61,6 +99,7 @@ impl Amf {
         let Some(route) = routes.get_mut(&id) else { return };
         self.nodes.borrow_mut().unbind(route.link, id);
 
+        self.send_held(route);
         route.ue = None;
         route.timer = Some(self.runtime.start(RELEASE_GUARD, &self.me, AmfTimer::ReleaseGuard(id)));
     }
@@ -69,14 +108,17 @@ impl Amf {
     pub(super) fn close_route(&self, id: AmfUeId, cause: Cause, delay: Duration) {
         let mut routes = self.routes.borrow_mut();
         let Some(route) = routes.get_mut(&id) else { return };
-
         route.ue = None;
-        route.timer = Some(if delay.is_zero() {
-            self.send(route.link, ngap::ContextReleaseCommand { ids: UeIds { amf: Some(id), ran: route.ran }, cause });
-            self.runtime.start(RELEASE_GUARD, &self.me, AmfTimer::ReleaseGuard(id))
-        } else {
-            self.runtime.start(delay, &self.me, AmfTimer::ReleaseDelay(id, cause))
-        });
+        if !delay.is_zero() {
+            route.timer = Some(self.runtime.start(delay, &self.me, AmfTimer::ReleaseDelay(id, cause)));
+            return;
+        }
+
+        route.timer = Some(self.runtime.start(RELEASE_GUARD, &self.me, AmfTimer::ReleaseGuard(id)));
+        let link = route.link;
+        let ids = UeIds { amf: Some(id), ran: route.ran };
+        drop(routes);
+        self.send(link, ngap::ContextReleaseCommand { ids, cause });
     }
 
     pub(super) fn open_connection(&self, link: Link, initial: ngap::InitialUeMessage) {
@@ -88,14 +130,14 @@ impl Amf {
             self.drop_connection(earlier);
             // TS 38.413 10.6.
             if in_use {
-                return self.indicate_error(link, ids, Cause::INCONSISTENT_UE, "identifier_in_use");
+                return self.indicate_error(link, "InitialUeMessage", ids, Cause::INCONSISTENT_UE, "identifier_in_use");
             }
         }
 
         // Until a message proves otherwise this is a new UE, so a false identity cannot disturb the one that it names.
         let ue = Ue::new(initial.location);
         let Some((amf, id)) = self.me.upgrade().zip(self.add_route(link, Some(ran), ue.clone())) else {
-            return self.indicate_error(link, ids, Cause::OVERLOAD, "capacity");
+            return self.indicate_error(link, "InitialUeMessage", ids, Cause::OVERLOAD, "capacity");
         };
         let wants_context = initial.context.is_some();
         self.runtime.spawn(async move {
@@ -107,7 +149,7 @@ impl Amf {
                 amf_change.passed_on = initial.set.is_some();
                 amf_change.initial = Some(initial.clone());
             }
-            amf.receive_initial(&mut ue, &initial.nas.0).await;
+            amf.receive_initial(&mut ue, &initial.nas.0, initial.tmsi).await;
         });
     }
 
@@ -116,25 +158,30 @@ impl Amf {
     }
 
     /// Hands a message to the UE whose connection it names, if that connection is the sender's.
-    pub(super) fn route(&self, link: Link, message: Message) {
+    pub(super) fn route(&self, link: Link, message: AnyMessage) {
         let ids = message.ue();
-        let Some(id) = ids.amf else { return self.indicate_error(link, ids, Cause::WRONG_STATE, "unexpected") };
+        let Some(id) = ids.amf else { return self.refuse_ngap(link, &message, "unexpected") };
         let fits = self
             .routes
             .borrow()
             .get(&id)
             .map(|route| route.link == link && route.ran.zip(ids.ran).is_none_or(|(ours, theirs)| ours == theirs));
-        let ue = match (&message, fits, self.owner(id)) {
+        let basic = if let AnyMessage::Basic(message) = &message { Some(message) } else { None };
+        let ue = match (basic, fits, self.owner(id)) {
             // It comes from another gNB by its nature.
-            (Message::PathSwitchRequest(_), _, Some(ue)) => ue,
-            (Message::PathSwitchRequest(request), ..) => {
+            (Some(Message::PathSwitchRequest(_)), _, Some(ue)) => ue,
+            (Some(Message::PathSwitchRequest(request)), ..) => {
                 return self.refuse_path_switch(link, request, Cause::UNKNOWN_UE);
             }
-            (Message::ContextReleaseComplete(_), Some(true), _) => return self.drop_connection(id),
-            (Message::ContextReleaseComplete(_), ..) => return self.runtime.metrics.discarded("ngap", "unknown_ue"),
-            (_, None, _) => return self.indicate_error(link, ids, Cause::UNKNOWN_UE, "unknown_ue"),
-            (_, Some(false), _) => return self.indicate_error(link, ids, Cause::INCONSISTENT_UE, "unknown_ue"),
-            (Message::ContextReleaseRequest(request), _, None) => {
+            (Some(Message::ContextReleaseComplete(_)), Some(true), _) => return self.drop_connection(id),
+            (Some(Message::ContextReleaseComplete(_)), ..) => {
+                return self.runtime.metrics.discarded("ngap", "unknown_ue");
+            }
+            (_, None, _) => return self.indicate_error(link, message.name(), ids, Cause::UNKNOWN_UE, "unknown_ue"),
+            (_, Some(false), _) => {
+                return self.indicate_error(link, message.name(), ids, Cause::INCONSISTENT_UE, "unknown_ue");
+            }
+            (Some(Message::ContextReleaseRequest(request)), _, None) => {
                 return self.close_route(id, request.cause.unwrap_or(Cause::NORMAL_RELEASE), Duration::ZERO);
             }
             (_, _, None) => return self.runtime.metrics.discarded("ngap", "being_released"),
@@ -147,10 +194,13 @@ impl Amf {
         self.runtime.spawn(async move {
             let mut turn = ue.lock().await;
             // While it waited, the connection may have passed to another context or another gNB.
-            let switching = matches!(message, Message::PathSwitchRequest(_));
+            let switching = matches!(message, AnyMessage::Basic(Message::PathSwitchRequest(_)));
             let is_ours = |route: &Route| route.ue.as_ref().is_some_and(|owner| Rc::ptr_eq(owner, &ue));
             if amf.routes.borrow().get(&id).is_some_and(|route| is_ours(route) && (switching || route.link == link)) {
-                amf.handle_n2(&mut turn, link, id, message).await;
+                match message {
+                    AnyMessage::Basic(message) => amf.handle_n2(&mut turn, link, id, message).await,
+                    AnyMessage::Further(message) => amf.handle_further(&mut turn, link, id, message).await,
+                }
                 amf.expose(&mut turn);
             } else {
                 amf.route(link, message);
@@ -197,14 +247,25 @@ impl Amf {
             Message::PathSwitchRequest(request) => self.switch_path(ue, link, request).await,
             Message::HandoverRequired(required) => self.prepare_handover(ue, required).await,
             Message::HandoverCancel(_) => self.cancel_handover(ue).await,
-            Message::UplinkRanStatus(status) => self.relay_ran_status(ue, status.status),
+            Message::UplinkRanStatus(status) => self.relay_ran_status(ue, status.status).await,
             // The NAS timers send again what was not delivered.
             Message::NasNonDelivery(_)
             | Message::SessionReleaseResponse(_)
             | Message::RadioCapabilityIndication(_)
             | Message::ContextModificationResponse(_)
             | Message::ContextModificationFailure(_) => {}
-            message => self.indicate_error(link, message.ue(), Cause::WRONG_STATE, "unexpected"),
+            message => self.refuse_ngap(link, &AnyMessage::Basic(message), "unexpected"),
+        }
+    }
+
+    async fn handle_further(&self, ue: &mut Ue, link: Link, id: AmfUeId, message: FurtherMessage) {
+        match message {
+            FurtherMessage::SessionModifyIndication(indication)
+                if ue.running.connection.is_some_and(|at| at.amf == id) =>
+            {
+                self.move_tunnels(ue, indication).await
+            }
+            message => self.refuse_ngap(link, &AnyMessage::Further(message), "unexpected"),
         }
     }
 }

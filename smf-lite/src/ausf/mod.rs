@@ -1,11 +1,13 @@
-//! The AUSF: keeps the expected response at home until the UE has answered (TS 33.501 6.1.3.2).
+//! The AUSF: keeps the expected response at home until the UE has answered (TS 33.501 6.1.3).
 
 use crate::runtime::{Expiring, Runtime};
 use crate::services::SupiOrSuci;
 use crate::services::{Authentication, AuthenticationData, Challenge, Protection, Refusal, Resync, SorProtection};
+use crate::services::{ChallengeMethod, EapStep, HomeVector};
 use async_trait::async_trait;
 use ids5g::{Imsi, Plmn};
 use nas::aka::{self, Secret};
+use nas::eap::{self, Verdict};
 use nas::sor;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -16,11 +18,16 @@ use std::time::Duration;
 const LIFETIME: Duration = Duration::from_secs(40);
 const MAX_OPEN: usize = 1 << 20;
 
+/// A challenge that awaits its answer.
 struct Open {
     imsi: Imsi,
-    expected: Secret<16>,
-    kausf: Secret<32>,
     serving: Plmn,
+    expected: Expected,
+}
+
+enum Expected {
+    Aka { response: Secret<16>, kausf: Secret<32> },
+    Eap { server: Box<eap::Server>, has_resynchronised: bool },
 }
 
 pub(crate) struct Ausf {
@@ -35,6 +42,18 @@ pub(crate) struct Ausf {
 impl Ausf {
     pub(crate) fn new(runtime: Rc<Runtime>, udm: Rc<dyn AuthenticationData>, plmn: Plmn) -> Self {
         Self { udm, open: Expiring::new(runtime, LIFETIME), serial: Cell::new(0), plmn, abroad: RefCell::default() }
+    }
+
+    fn take(&self, id: u64) -> Result<Open, Refusal> {
+        self.open.remove(&id).ok_or_else(|| Refusal::Unavailable("the challenge has expired".into()))
+    }
+
+    /// Gives KSEAF for a UE that has proven itself.
+    fn conclude(&self, imsi: Imsi, serving: Plmn, kausf: Secret<32>) -> Secret<32> {
+        let mut abroad = self.abroad.borrow_mut();
+        abroad.remove(&imsi);
+        abroad.extend((serving != self.plmn).then_some((imsi, (kausf, 0))));
+        aka::kseaf(&kausf, serving)
     }
 }
 
@@ -51,21 +70,58 @@ impl Authentication for Ausf {
         }
         let (imsi, vector) = self.udm.generate(supi_or_suci, serving, resync).await?;
         let id = self.serial.replace(self.serial.get() + 1);
-        self.open.insert(id, Open { imsi, expected: vector.expected, kausf: vector.kausf, serving });
-        let expected_hash = aka::hash_response(&vector.rand, &vector.expected.0);
-        Ok(Challenge { id, rand: vector.rand, autn: vector.autn, expected_hash, hint: Some(imsi) })
+        let (expected, method) = match vector {
+            HomeVector::Aka(aka::Vector { rand, autn, expected: response, kausf }) => {
+                let expected_hash = aka::hash_response(&rand, &response.0);
+                (Expected::Aka { response, kausf }, ChallengeMethod::Aka { rand, autn, expected_hash })
+            }
+            HomeVector::EapAkaPrime(vector) => {
+                // A UE takes a request with the identifier of the one before for a repetition.
+                let server = Box::new(eap::Server::new(u8::from_ne_bytes(nas::random()), vector, imsi));
+                let request = server.challenge(serving);
+                (Expected::Eap { server, has_resynchronised: false }, ChallengeMethod::Eap(request))
+            }
+        };
+        self.open.insert(id, Open { imsi, serving, expected });
+        Ok(Challenge { id, method, hint: Some(imsi) })
     }
 
-    async fn confirm(&self, id: u64, response: Option<[u8; 16]>) -> Result<(Imsi, Secret<32>), Refusal> {
-        let open = self.open.remove(&id);
-        let open = open.ok_or_else(|| Refusal::Unavailable("the challenge has expired".into()))?;
-        if response.map(Secret) != Some(open.expected) {
-            return Err(Refusal::WrongKey(open.imsi.into()));
+    async fn confirm(&self, id: u64, given: Option<[u8; 16]>) -> Result<(Imsi, Secret<32>), Refusal> {
+        let Open { imsi, serving, expected } = self.take(id)?;
+        match expected {
+            Expected::Aka { response, kausf } if given.map(Secret) == Some(response) => {
+                Ok((imsi, self.conclude(imsi, serving, kausf)))
+            }
+            _ => Err(Refusal::WrongKey(imsi.into())),
         }
-        let mut abroad = self.abroad.borrow_mut();
-        abroad.remove(&open.imsi);
-        abroad.extend((open.serving != self.plmn).then_some((open.imsi, (open.kausf, 0))));
-        Ok((open.imsi, aka::kseaf(&open.kausf, open.serving)))
+    }
+
+    async fn continue_eap(&self, id: u64, response: &[u8]) -> Result<EapStep, Refusal> {
+        let Open { imsi, serving, expected } = self.take(id)?;
+        let wrong = Refusal::WrongKey(imsi.into());
+        let Expected::Eap { server, has_resynchronised } = expected else { return Err(wrong) };
+
+        match server.verify(response) {
+            Verdict::Authenticated(kausf) => Ok(EapStep::Success {
+                imsi,
+                kseaf: self.conclude(imsi, serving, kausf),
+                packet: eap::success(response),
+            }),
+            Verdict::Stale { rand, auts } if !has_resynchronised => {
+                let resync = Some(Resync { rand, auts });
+                let (_, vector) = self.udm.generate(&SupiOrSuci::Imsi(imsi), serving, resync).await?;
+                let HomeVector::EapAkaPrime(vector) = vector else {
+                    return Err(Refusal::Unavailable("the authentication method has just changed".into()));
+                };
+
+                let server = Box::new(eap::Server::new(server.identifier().wrapping_add(1), vector, imsi));
+                let request = server.challenge(serving);
+                self.open
+                    .insert(id, Open { imsi, serving, expected: Expected::Eap { server, has_resynchronised: true } });
+                Ok(EapStep::Request(request))
+            }
+            Verdict::Stale { .. } | Verdict::Failed => Err(wrong),
+        }
     }
 }
 

@@ -6,8 +6,8 @@ mod subscriber;
 mod table;
 mod ues;
 
-use crate::config::{self, API_PORT, Config, parse_address};
-use crate::{shell, text};
+use crate::config::{self, API_PORT, Settings, parse_address};
+use crate::shell;
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use std::io::{self, IsTerminal};
@@ -84,28 +84,38 @@ enum LogFormat {
 }
 
 impl Common {
-    fn config(&self) -> Result<Config> {
+    fn config(&self) -> Result<Settings> {
         let path = self.config.as_deref().or(Some(Path::new(DEFAULT_CONFIG)).filter(|path| path.exists()));
-        let mut config = path.map(Config::read).transpose()?.unwrap_or_default();
-        config.database = self.database.clone().unwrap_or(config.database);
+        let mut settings = path.map(Settings::read).transpose()?.unwrap_or_default();
+        let config = &mut settings.config;
+        if let Some(database) = &self.database {
+            config.database.clone_from(database);
+        }
         config.api.listen = self.api.unwrap_or(config.api.listen);
-        Ok(config)
+        Ok(settings)
     }
 }
 
 impl Run {
-    fn config(&self, common: &Common) -> Result<Config> {
-        let mut config = common.config()?;
+    fn config(&self, common: &Common) -> Result<Settings> {
+        let mut settings = common.config()?;
+        let config = &mut settings.config;
         config.amf.n2 = self.n2.unwrap_or(config.amf.n2);
         config.smf.n4 = self.n4.unwrap_or(config.smf.n4);
-        config.upfs = self.upf.map_or(config.upfs, |address| vec![config::Upf::at(address)]);
-        config.check()?;
-        Ok(config)
+        if let Some(address) = self.upf {
+            config.upfs = vec![config::Upf::at(address)];
+        }
+        settings.check()?;
+        Ok(settings)
     }
 
     fn execute(&self, common: &Common) -> Result<()> {
         let config = self.config(common)?;
         if self.check {
+            for warning in config.warnings() {
+                eprintln!("warning: {warning}");
+            }
+
             let plmn = config.plmn;
             let networks = config.networks.iter().map(|network| network.name.as_str());
             println!("the configuration is valid: PLMN {plmn}, DNN {}", networks.collect::<Vec<_>>().join(", "));
@@ -149,7 +159,7 @@ pub fn main() -> ExitCode {
         Err(error)
             if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) =>
         {
-            eprintln!("smf-lite: {}", text::printable(&format!("{error:#}")));
+            eprintln!("smf-lite: {}", config_file::printable(&format!("{error:#}")));
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,

@@ -2,7 +2,7 @@
 
 use super::table::{self, join};
 use crate::config::Config;
-use crate::udm::{Field, Store, StoreError, Subscriber, Written, import};
+use crate::udm::{Field, FurtherField, Store, StoreError, Subscriber, Subscription, Written, import};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use ids5g::Imsi;
@@ -81,6 +81,15 @@ pub(super) struct Add {
     /// The only tracking areas where it gets service [default: all]
     #[arg(long, value_name = "LIST")]
     allowed_tacs: Option<String>,
+    /// The slices that it gets when it asks for none [default: those that the configuration makes defaults]
+    #[arg(long, value_name = "LIST")]
+    default_slices: Option<String>,
+    /// The networks behind it, such as 192.168.1.0/24, which are routed to the session of its default DNN
+    #[arg(long, value_name = "LIST")]
+    routes: Option<String>,
+    /// 5g-aka or eap-aka-prime [default: 5g-aka]
+    #[arg(long, value_name = "METHOD")]
+    authentication: Option<String>,
     /// Overwrite the subscriber if it is there; what is not given goes back to its default
     #[arg(long)]
     replace: bool,
@@ -106,6 +115,14 @@ impl Add {
         }
         .map(str::trim)
     }
+
+    fn further(&self, field: FurtherField) -> Option<&str> {
+        match field {
+            FurtherField::Authentication => self.authentication.as_deref(),
+            FurtherField::DefaultSlices => self.default_slices.as_deref(),
+            FurtherField::Routes => self.routes.as_deref(),
+        }
+    }
 }
 
 fn read(file: &Path) -> std::io::Result<Vec<u8>> {
@@ -113,12 +130,14 @@ fn read(file: &Path) -> std::io::Result<Vec<u8>> {
     if file == "-" { std::io::stdin().read_to_end(&mut octets).map(|_| octets) } else { std::fs::read(file) }
 }
 
-fn report(written: Written, subscribers: &[Subscriber], config: &Config) {
+fn report(written: Written, subscriptions: &[Subscription], config: &Config) {
     println!("{} added, {} replaced, {} unchanged", written.added, written.replaced, written.unchanged);
-    if let Some(foreign) = subscribers.iter().find(|subscriber| subscriber.imsi.msin(config.plmn).is_none()) {
+    if let Some(foreign) =
+        subscriptions.iter().map(|stored| stored.subscriber.imsi).find(|imsi| imsi.msin(config.plmn).is_none())
+    {
         eprintln!(
-            "warning: IMSI {} does not belong to PLMN {}, and can register only under another `plmn`",
-            foreign.imsi, config.plmn
+            "warning: IMSI {foreign} does not belong to PLMN {}, so its phone needs data roaming on",
+            config.plmn
         );
     }
 }
@@ -139,25 +158,39 @@ impl Command {
 
         match self {
             Self::Add(add) => {
-                let subscribers = [Subscriber::parse(|field| add.field(field)).map_err(anyhow::Error::msg)?];
-                report(open()?.put(&subscribers, add.replace)?, &subscribers, config);
+                let subscribers = [Subscription::parse(|field| add.field(field), |field| add.further(field))
+                    .map_err(anyhow::Error::msg)?];
+                report(open()?.put_subscriptions(&subscribers, add.replace)?, &subscribers, config);
             }
             Self::Import { file, op, replace } => {
                 let nothing = || format!("nothing was imported from {}", file.display());
-                let import = import::parse(&read(&file).with_context(nothing)?, op.as_deref()).with_context(nothing)?;
-                let written = open()?.put(&import.subscribers, replace).map_err(|error| match error {
+                let import = import::read(&read(&file).with_context(nothing)?, op.as_deref()).with_context(nothing)?;
+                let written = open()?.put_subscriptions(&import.subscriptions, replace).map_err(|error| match error {
                     StoreError::Conflict(index, fault) => anyhow!("line {}: {fault}", import.lines[index]),
                     error => error.into(),
                 });
-                report(written.with_context(nothing)?, &import.subscribers, config);
+                report(written.with_context(nothing)?, &import.subscriptions, config);
                 if !import.ignored.is_empty() {
                     eprintln!("ignored columns: {}", import.ignored.join(", "));
                 }
             }
-            Self::List { json: true } => table::print_json(&existing()?.list()?)?,
+            Self::List { json: true } => table::print_json(&existing()?.subscriptions()?)?,
             Self::List { json: false } => {
-                let header = ["IMSI", "SQN", "SLICES", "DNNS", "ADDRESS", "UPLINK", "DOWNLINK", "FORBIDDEN", "ALLOWED"];
-                table::print(header, existing()?.list()?.iter().map(row))?;
+                let header = [
+                    "IMSI",
+                    "SQN",
+                    "SLICES",
+                    "DNNS",
+                    "ADDRESS",
+                    "UPLINK",
+                    "DOWNLINK",
+                    "FORBIDDEN",
+                    "ALLOWED",
+                    "DEFAULT",
+                    "ROUTES",
+                    "AUTHENTICATION",
+                ];
+                table::print(header, existing()?.subscriptions()?.iter().map(row))?;
             }
             Self::Remove { mut imsis } => {
                 imsis.sort();
@@ -170,8 +203,9 @@ impl Command {
     }
 }
 
-fn row(subscriber: &Subscriber) -> [String; 9] {
-    let Subscriber { imsi, sqn, slices, dnns, ipv4, ipv6, ambr, forbidden_tacs, allowed_tacs, .. } = subscriber;
+fn row(subscription: &Subscription) -> [String; 12] {
+    let Subscriber { imsi, sqn, slices, dnns, ipv4, ipv6, ambr, forbidden_tacs, allowed_tacs, .. } =
+        &subscription.subscriber;
     let addresses = ipv4.map(|address| address.to_string()).into_iter().chain(ipv6.map(|prefix| prefix.to_string()));
     let uplink = join(ambr.map(|rates| rates.uplink));
     let downlink = join(ambr.map(|rates| rates.downlink));
@@ -185,5 +219,8 @@ fn row(subscriber: &Subscriber) -> [String; 9] {
         downlink,
         join(forbidden_tacs),
         join(allowed_tacs),
+        join(&subscription.default_slices),
+        join(&subscription.routes),
+        subscription.authentication.to_string(),
     ]
 }

@@ -1,6 +1,6 @@
 //! Results on standard output.
 
-use crate::text::printable;
+use config_file::printable;
 use std::io::{self, BufWriter, Write};
 
 /// Prints aligned columns, with a dash in an empty cell.

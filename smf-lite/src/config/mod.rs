@@ -4,8 +4,11 @@ mod check;
 mod nef;
 mod policy;
 mod read;
+#[cfg(test)]
+mod reference;
 mod roaming;
 mod sbi;
+mod settings;
 mod slices;
 mod upfs;
 
@@ -21,6 +24,8 @@ pub(crate) use policy::MAX_POLICY_FLOWS;
 pub use policy::{DataNetwork, FlowPolicy};
 pub use roaming::{Admission, Partner};
 pub use sbi::{Reroute, Role, Sbi, Tls};
+pub use settings::Settings;
+pub(crate) use settings::UpSecurity;
 pub use slices::{Nsacf, NsacfMode, Nssf, Partial, SlicePolicy, WhenDown};
 pub(crate) use upfs::MAX_STEERING_FILTERS;
 pub use upfs::{Breakout, Upf};

@@ -1,47 +1,89 @@
 //! Reading the file, with errors that name the line and the fix.
 
 use super::Config;
-use crate::text;
-use anyhow::{Context, Result, anyhow, bail};
+use super::settings::{AmfOptions, DnnOptions, Settings};
+use anyhow::{Context, Result};
+use serde::Deserialize;
 use std::path::Path;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue, Deserializer};
 
 impl Config {
-    /// Reads and checks a file. Relative paths in it start at its directory.
+    /// Reads and checks a file that has no key beyond this struct's. [`Settings::read`] takes every file.
     pub fn read(path: &Path) -> Result<Self> {
-        let octets = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        let mut config = Self::parse(&text::decode(&octets)).with_context(|| path.display().to_string())?;
-        let files = config.suci_keys.iter_mut().map(|key| &mut key.file).chain([&mut config.database]);
-        let tls = config.sbi.iter_mut().flat_map(|sbi| &mut sbi.tls);
-        let tls = tls.chain(config.nef.iter_mut().flat_map(|nef| &mut nef.tls));
-        let files = files.chain(config.afs.iter_mut().map(|af| &mut af.token_file));
+        let mut config = read(path, Self::parse)?;
+        config.resolve_paths(path);
+        Ok(config)
+    }
+
+    /// Parses and checks TOML, likewise.
+    pub fn parse(toml: &str) -> Result<Self> {
+        let config: Self = config_file::parse(toml)?;
+        config.check()?;
+        Ok(config)
+    }
+
+    fn resolve_paths(&mut self, path: &Path) {
+        let files = self.suci_keys.iter_mut().map(|key| &mut key.file).chain([&mut self.database]);
+        let tls = self.sbi.iter_mut().flat_map(|sbi| &mut sbi.tls);
+        let tls = tls.chain(self.nef.iter_mut().flat_map(|nef| &mut nef.tls));
+        let files = files.chain(self.afs.iter_mut().map(|af| &mut af.token_file));
         let files = files.chain(tls.flat_map(|tls| [&mut tls.certificate, &mut tls.key, &mut tls.ca]));
-        for file in files.chain(&mut config.smf.usage_file).chain(&mut config.api.token_file) {
+        for file in files.chain(&mut self.smf.usage_file).chain(&mut self.api.token_file) {
             *file = path.parent().unwrap_or(path).join(&file);
         }
-        Ok(config)
+    }
+}
+
+impl Settings {
+    /// Reads and checks a file. Relative paths in it start at its directory.
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut settings = read(path, Self::parse)?;
+        settings.config.resolve_paths(path);
+        Ok(settings)
     }
 
     /// Parses and checks TOML.
     pub fn parse(toml: &str) -> Result<Self> {
-        let is_garbled = |line: &str| line.split('#').next().is_some_and(|code| code.contains('\u{fffd}'));
-        if let Some(index) = toml.lines().position(is_garbled) {
-            bail!("line {}: not UTF-8; save the file as UTF-8", index + 1);
-        }
+        let toml = &config_file::clean(toml)?;
+        let mut file = DeTable::parse(toml).map_err(|error| config_file::explain(toml, &error, &[]))?;
+        let amf = file.get_mut().get_mut("amf").map(|amf| take_keys(amf, AmfOptions::KEYS));
+        let dnns: Vec<_> = match file.get_mut().get_mut("dnn").map(Spanned::get_mut) {
+            Some(DeValue::Array(tables)) => tables.iter_mut().map(|dnn| take_keys(dnn, DnnOptions::KEYS)).collect(),
+            _ => Vec::new(),
+        };
 
-        let config: Self = toml::from_str(toml).map_err(|error| {
-            let line = error.span().map(|span| toml.bytes().take(span.start).filter(|b| *b == b'\n').count() + 1);
-            let message = text::printable(&suggest(error.message()).unwrap_or_else(|| error.message().to_owned()));
-            line.map_or_else(|| anyhow!("{message}"), |line| anyhow!("line {line}: {message}"))
-        })?;
-        config.check()?;
-        Ok(config)
+        let mut settings = Self::from(deserialize::<Config>(toml, file)?);
+        settings.amf_options = amf.map(|keys| deserialize(toml, keys)).transpose()?.unwrap_or_default();
+        for (network, keys) in settings.config.networks.iter().zip(dnns) {
+            settings.dnn_options.insert(network.name.clone(), deserialize(toml, keys)?);
+        }
+        settings.check()?;
+        Ok(settings)
     }
 }
 
-/// Rewrites serde's "unknown field `x`, expected one of `a`, `b`" around the nearest name.
-fn suggest(message: &str) -> Option<String> {
-    let mut names = message.strip_prefix("unknown field ")?.split('`').skip(1).step_by(2);
-    let unknown = names.next()?;
-    let likeness = |name: &&str| (strsim::jaro_winkler(&unknown.to_lowercase(), name) * 1000.0) as u32;
-    Some(format!("unknown key `{unknown}`; did you mean `{}`?", names.max_by_key(likeness)?))
+/// Moves some keys of a table into a table of their own.
+fn take_keys<'a>(value: &mut Spanned<DeValue<'a>>, keys: &[&str]) -> Spanned<DeTable<'a>> {
+    let mut taken = DeTable::new();
+    if let DeValue::Table(table) = value.get_mut() {
+        taken.extend(keys.iter().filter_map(|key| table.remove_entry(*key)));
+    }
+    Spanned::new(value.span(), taken)
+}
+
+fn read<T>(path: &Path, parse: fn(&str) -> Result<T>) -> Result<T> {
+    parse(&config_file::read_text(path)?).with_context(|| path.display().to_string())
+}
+
+fn deserialize<'a, T: Deserialize<'a>>(toml: &str, table: Spanned<DeTable<'a>>) -> Result<T> {
+    T::deserialize(Deserializer::from(table)).map_err(|error| {
+        // An error about an unknown key lists the keys of its table.
+        let further_keys = match error.message() {
+            keys if keys.contains("`ciphering`, ") => AmfOptions::KEYS,
+            keys if keys.contains("`ipv4_pool`, ") => DnnOptions::KEYS,
+            _ => &[],
+        };
+        config_file::explain(toml, &error, further_keys)
+    })
 }

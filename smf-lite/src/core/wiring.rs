@@ -2,7 +2,7 @@
 
 use crate::amf::{self, Amf};
 use crate::ausf::Ausf;
-use crate::config::{Config, Role};
+use crate::config::{Role, Settings};
 use crate::eir::Eir;
 use crate::nef::Nef;
 use crate::nsacf::admissions::Admissions;
@@ -43,7 +43,13 @@ pub(crate) struct Functions {
 
 impl Functions {
     /// `started` is in Unix seconds, and greater at each start.
-    pub(crate) fn new(runtime: &Rc<Runtime>, config: &Rc<Config>, store: Store, started: u64) -> anyhow::Result<Self> {
+    pub(crate) fn new(
+        runtime: &Rc<Runtime>,
+        settings: &Rc<Settings>,
+        store: Store,
+        started: u64,
+    ) -> anyhow::Result<Self> {
+        let config = &Rc::new(settings.config.clone());
         let client = Client::new(runtime.clone(), config.clone(), started);
         let elsewhere = |role| client.clone().filter(|_| !config.has(role));
         let catalog = Rc::new(Catalog::new(runtime.clone(), config.clone()));
@@ -94,7 +100,7 @@ impl Functions {
         let admissions = Admissions::new(runtime.clone(), config.clone(), admission, homes);
 
         let recovery = pfcp::Timestamp::from_unix(started);
-        let smf = Smf::new(runtime.clone(), config.clone(), data.clone(), pcf.clone(), admissions.clone(), recovery);
+        let smf = Smf::new(runtime.clone(), settings.clone(), data.clone(), pcf.clone(), admissions.clone(), recovery);
         let shared = client.map(|client| (client.clone(), Smfs::new(client, smf.clone())));
         let peers = amf::Peers {
             ausf,
@@ -106,7 +112,7 @@ impl Functions {
             amfs: shared.clone().map(|(client, smfs)| Rc::new(OtherAmfs(client, smfs)) as Rc<dyn AmfPeers>),
         };
 
-        let amf = Amf::new(runtime.clone(), config.clone(), catalog.clone(), peers);
+        let amf = Amf::new(runtime.clone(), settings.clone(), catalog.clone(), peers);
         amf.review_slices();
         let server = shared.map(|(client, smfs)| {
             let amf = amf.clone();

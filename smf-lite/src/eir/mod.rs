@@ -24,8 +24,9 @@ impl Eir {
 
 #[async_trait(?Send)]
 impl EquipmentCheck for Eir {
-    async fn is_permitted(&self, pei: &Pei) -> bool {
+    async fn is_permitted(&self, pei: Option<&Pei>) -> bool {
         let blocked = self.blocked.borrow();
+        let Some(pei) = pei else { return blocked.is_empty() };
         !blocked.contains(pei.device()) && !blocked.contains(&pei.device()[..MODEL])
     }
 }

@@ -164,7 +164,7 @@ impl Nef {
             let why = match select(answer, pin!(runtime.sleep(PATIENCE))).await {
                 Either::Left((Ok(Ok(response)), _)) if (200..300).contains(&response.status) => return,
                 Either::Left((Ok(Ok(response)), _)) => format!("it answers with status {}", response.status),
-                Either::Left((Ok(Err(why)), _)) => crate::text::printable(&why),
+                Either::Left((Ok(Err(why)), _)) => config_file::printable(&why),
                 _ => "it does not answer".into(),
             };
             runtime.metrics.rejected("af_notification", "undelivered", format_args!("AF {af}"), why);

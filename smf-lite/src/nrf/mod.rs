@@ -60,7 +60,7 @@ impl Nrf {
 
     /// Adds or replaces a profile, and gives it as it is stored.
     pub(crate) fn register(self: &Rc<Self>, id: &str, mut profile: Value) -> Result<Value, Problem> {
-        let kind = crate::text::printable(&member::<String>(&profile, "/nfType")?);
+        let kind = config_file::printable(&member::<String>(&profile, "/nfType")?);
         member::<String>(&profile, "/nfStatus")?;
         if member::<NfId>(&profile, "/nfInstanceId")?.0 != id {
             return Err(Problem::invalid("MANDATORY_IE_INCORRECT", "/nfInstanceId"));

@@ -12,7 +12,6 @@ use crate::store::Ledger;
 use crate::view;
 use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
-use ids5g::Snssai;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;

@@ -13,7 +13,7 @@ use futures_channel::oneshot;
 use futures_executor::LocalSpawner;
 use futures_util::task::LocalSpawnExt;
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 

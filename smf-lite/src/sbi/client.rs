@@ -146,7 +146,7 @@ impl Client {
         outcome.map_err(|why| {
             self.runtime.metrics.discarded("sbi", "unanswered");
             self.demote(&peer);
-            Problem::new(504, UNREACHABLE, format!("{peer}: {}", crate::text::printable(&why)))
+            Problem::new(504, UNREACHABLE, format!("{peer}: {}", config_file::printable(&why)))
         })
     }
 

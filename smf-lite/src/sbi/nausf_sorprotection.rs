@@ -1,19 +1,14 @@
 //! Nausf_SoRProtection (TS 29.509 5.3), both ends.
 
 use super::nausf_auth::RemoteAusf;
-use crate::config::{Config, Role};
+use crate::config::Role;
 use crate::services::json::{Bytes, Wire, member, no_route, number, segment};
 use crate::services::{Protection, SorProtection};
 use async_trait::async_trait;
-use ids5g::{Imsi, Plmn, Snssai};
-use nas::aka::Secret;
-use nas::sor::{self, Acknowledgement, Content, Preferences};
+use ids5g::Imsi;
+use nas::sor::Content;
 use sbi::{Method, Problem, Request, Response};
-use serde_json::{Value, json};
-use std::cell::RefCell;
-use std::cmp::Reverse;
-use std::collections::HashMap;
-use std::rc::Rc;
+use serde_json::json;
 
 #[async_trait(?Send)]
 impl SorProtection for RemoteAusf {

@@ -3,13 +3,10 @@
 use super::client::Client;
 use crate::nrf::Nrf;
 use crate::nrf::search::{REQUESTER_PLMNS, Search, TARGET_PLMNS};
-use crate::services::json::{Uri, Wire, no_route, parameter};
-use ids5g::{Guami, Plmn, Snssai, Tai};
+use crate::services::json::{Uri, no_route, parameter};
+use ids5g::{Plmn, Snssai};
 use sbi::{Body, Method, Problem, Request, Response};
-use serde_json::{Value, json};
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::rc::Rc;
+use serde_json::json;
 
 /// The NRF that answers a search in this one's place: a partner's (TS 23.502 4.17.5), or a slice's for a partner.
 fn delegate(client: &Client, request: &Request) -> Result<Option<String>, Problem> {

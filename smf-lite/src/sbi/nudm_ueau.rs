@@ -2,20 +2,17 @@
 
 use super::client::Client;
 use super::nudm_sdm::client::RemoteUdm;
-use crate::config::{Config, Role};
-use crate::runtime::Expiring;
+use crate::config::Role;
+use crate::services::HomeVector;
 use crate::services::json::{Wire, member, no_route, segment, wire};
-use crate::services::{Authentication, AuthenticationData, Challenge, Refusal, Resync, SupiOrSuci};
+use crate::services::{AuthenticationData, Refusal, Resync, SupiOrSuci};
 use async_trait::async_trait;
 use ids5g::{Imsi, Plmn};
 use nas::aka::{Secret, Vector};
+use nas::eap;
 use nas::suci::{Suci, SuciError};
-use sbi::{Body, Method, Problem, Request, Response};
+use sbi::{Method, Problem, Request, Response};
 use serde_json::{Value, json};
-use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
-use std::rc::Rc;
-use std::time::Duration;
 
 /// Digits as NAS packs them, the low half of each octet first, up to the filler.
 fn unpack(octets: &[u8]) -> String {
@@ -57,6 +54,46 @@ wire! {
     Resync,
         |resync| json!({ "rand": hex::encode(resync.rand), "auts": hex::encode(resync.auts) }),
         |value| Self { rand: Secret::get(&value["rand"])?.0, auts: Secret::get(&value["auts"])?.0 };
+}
+
+pub(crate) const EAP_AKA_PRIME: &str = "EAP_AKA_PRIME";
+
+impl Wire for HomeVector {
+    fn put(&self) -> Value {
+        match self {
+            Self::Aka(Vector { rand, autn, expected, kausf }) => json!({
+                "avType": "5G_HE_AKA",
+                "rand": hex::encode(rand),
+                "autn": hex::encode(autn),
+                "xresStar": expected.put(),
+                "kausf": kausf.put(),
+            }),
+            Self::EapAkaPrime(eap::Vector { rand, autn, expected, ck, ik }) => json!({
+                "avType": EAP_AKA_PRIME,
+                "rand": hex::encode(rand),
+                "autn": hex::encode(autn),
+                "xres": hex::encode(expected),
+                "ckPrime": ck.put(),
+                "ikPrime": ik.put(),
+            }),
+        }
+    }
+
+    fn get(value: &Value) -> Option<Self> {
+        let part = |name| Secret::get(&value[name]);
+        let rand = part("rand")?.0;
+        let autn = part("autn")?.0;
+        if value["avType"] != EAP_AKA_PRIME {
+            return Some(Self::Aka(Vector {
+                rand,
+                autn,
+                expected: part("xresStar")?,
+                kausf: Secret::get(&value["kausf"])?,
+            }));
+        }
+        let expected = hex::decode(value["xres"].as_str()?).ok().filter(|xres| (4..=16).contains(&xres.len()))?;
+        Some(Self::EapAkaPrime(eap::Vector { rand, autn, expected, ck: part("ckPrime")?, ik: part("ikPrime")? }))
+    }
 }
 
 impl From<Refusal> for Problem {
@@ -108,7 +145,7 @@ impl AuthenticationData for RemoteUdm {
         supi_or_suci: &SupiOrSuci,
         serving: Plmn,
         resync: Option<Resync>,
-    ) -> Result<(Imsi, Vector), Refusal> {
+    ) -> Result<(Imsi, HomeVector), Refusal> {
         let body = json!({
             "servingNetworkName": serving.serving_network_name(),
             "resynchronizationInfo": resync.put(),
@@ -117,9 +154,7 @@ impl AuthenticationData for RemoteUdm {
         let path = format!("/nudm-ueau/v1/{}/security-information/generate-auth-data", identity_text(supi_or_suci)?);
         let answer = self.0.ask(Role::Udm, Request::post(path, body)).await?.body.json;
         let imsi = if let SupiOrSuci::Imsi(imsi) = supi_or_suci { *imsi } else { member(&answer, "/supi")? };
-        let part = |name| member::<Secret<16>>(&answer, &format!("/authenticationVector/{name}"));
-        let kausf = member(&answer, "/authenticationVector/kausf")?;
-        Ok((imsi, Vector { rand: part("rand")?.0, autn: part("autn")?.0, expected: part("xresStar")?, kausf }))
+        Ok((imsi, member(&answer, "/authenticationVector")?))
     }
 }
 
@@ -134,7 +169,7 @@ pub(crate) async fn answer(
         return Err(no_route());
     };
     let (serving, resync) = read_request(client, &request.body.json)?;
-    let (imsi, Vector { rand, autn, expected, kausf }) = udm.generate(&segment(who)?, serving, resync).await?;
-    let vector = json!({ "avType": "5G_HE_AKA", "rand": hex::encode(rand), "autn": hex::encode(autn), "xresStar": expected.put(), "kausf": kausf.put() });
-    Ok(Response::new(200, json!({ "authType": "5G_AKA", "supi": imsi.put(), "authenticationVector": vector })))
+    let (imsi, vector) = udm.generate(&segment(who)?, serving, resync).await?;
+    let kind = if matches!(vector, HomeVector::Aka(_)) { "5G_AKA" } else { EAP_AKA_PRIME };
+    Ok(Response::new(200, json!({ "authType": kind, "supi": imsi.put(), "authenticationVector": vector.put() })))
 }

@@ -2,16 +2,14 @@
 
 use super::client::Client;
 use crate::config::Role;
+use crate::services::SubscriberData;
 use crate::services::json::{ACCESS, NfId, Uri, Wire, member, no_route, segment, table_full};
-use crate::services::{AccessData, Refusal, SessionData, SorProtection, SubscriberData, SubscriberObserver};
 use crate::udm::Udm;
-use async_trait::async_trait;
-use ids5g::{Dnn, Imsi, Plmn, Snssai};
+use ids5g::Imsi;
 use sbi::{Method, Problem, Request, Response};
-use serde_json::{Map, Value, json};
+use serde_json::json;
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::rc::Rc;
 
 const MAX_SUBSCRIBERS: usize = 1 << 24;

@@ -54,7 +54,7 @@ impl Server {
         let availability = Availability::new(client.clone(), amf.clone(), nssf.catalog.clone());
         let server = Rc::new(Self {
             nrf: Nrf::new(client.runtime.clone(), client.heartbeat()),
-            amf: AmfServer { amf: amf.clone(), smfs: smfs.clone() },
+            amf: AmfServer { amf: amf.clone(), smfs: smfs.clone(), root: client.root.clone() },
             nssf: NssfServer { client: client.clone(), nssf: nssf.clone(), availability: availability.clone() },
             amf_registrations: AmfRegistrations::new(client.clone(), udm.clone()),
             amfs: Rc::new(Amfs::new(client.clone(), smf.clone(), amf.clone())),

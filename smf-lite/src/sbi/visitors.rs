@@ -3,6 +3,7 @@
 use super::client::Client;
 use super::nausf_auth::RemoteAusf;
 use super::nudm_sdm::client::RemoteUdm;
+use crate::services::EapStep;
 use crate::services::SupiOrSuci;
 use crate::services::{AccessData, Authentication, Challenge, Refusal, Resync, SessionData, SubscriberData};
 use async_trait::async_trait;
@@ -51,6 +52,14 @@ impl Authentication for Visitors {
             self.ausf.confirm(id, response).await
         } else {
             self.home_ausf.confirm(id & !FOREIGN, response).await
+        }
+    }
+
+    async fn continue_eap(&self, id: u64, response: &[u8]) -> Result<EapStep, Refusal> {
+        if id & FOREIGN == 0 {
+            self.ausf.continue_eap(id, response).await
+        } else {
+            self.home_ausf.continue_eap(id & !FOREIGN, response).await
         }
     }
 }

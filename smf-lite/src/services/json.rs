@@ -89,7 +89,7 @@ wire! {
     Tai,
         |tai| json!({ "plmnId": tai.plmn.put(), "tac": Tac(tai.tac).put() }),
         |value| Self { plmn: Wire::get(&value["plmnId"])?, tac: Tac::get(&value["tac"])?.0 };
-    Snssai, |slice| json!({ "sst": slice.sst(), "sd": slice.sd().map(|sd| hex::encode(sd)) }), |value| {
+    Snssai, |slice| json!({ "sst": slice.sst(), "sd": slice.sd().map(hex::encode) }), |value| {
         let sd = if value["sd"].is_null() { None } else { Some(Secret::get(&value["sd"])?.0) };
         Self::new(Wire::get(&value["sst"])?, sd)
     };

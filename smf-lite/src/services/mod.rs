@@ -2,86 +2,34 @@
 //!
 //! Arguments and results are plain data and every call may wait, so an implementation can be in another process.
 
+mod amfs;
+mod authentication;
 mod exposure;
 pub(crate) mod json;
 mod roaming;
 mod slicing;
 
 use async_trait::async_trait;
-use ids5g::{Dnn, Filter, Gbr, Imsi, Plmn, Rates, Snssai};
+use ids5g::{Dnn, Filter, Gbr, Imsi, Rates, Snssai};
+use ipnet::IpNet;
 use ipnet::Ipv6Net;
 use nas::Pei;
-use nas::aka::{Secret, Vector};
-use nas::suci::{Suci, SuciError};
 use ngap::Location;
 use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 
+pub(crate) use amfs::*;
+pub(crate) use authentication::*;
 pub(crate) use exposure::*;
 pub(crate) use roaming::*;
 pub(crate) use slicing::*;
-
-/// Who is to be authenticated.
-#[derive(Debug, Clone)]
-pub(crate) enum SupiOrSuci {
-    Suci(Suci),
-    Imsi(Imsi),
-}
-
-/// A USIM's complaint that a challenge was not fresh.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Resync {
-    pub(crate) rand: [u8; 16],
-    pub(crate) auts: [u8; 14],
-}
-
-/// A subscriber, whom a home network in another process need not name.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Who(Option<Imsi>);
-
-impl<T: Into<Option<Imsi>>> From<T> for Who {
-    fn from(imsi: T) -> Self {
-        Self(imsi.into())
-    }
-}
-
-impl std::fmt::Display for Who {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match self.0 {
-            Some(imsi) => write!(f, "{imsi}"),
-            None => f.write_str("(concealed)"),
-        }
-    }
-}
-
-/// Why the home network does not vouch for a UE.
-#[derive(Debug, Clone, thiserror::Error)]
-pub(crate) enum Refusal {
-    #[error("IMSI {0} is not a subscriber; add it with `smf-lite subscriber add`")]
-    Unknown(Who),
-    #[error("its SUCI cannot be read: {0}")]
-    Suci(#[from] SuciError),
-    #[error("wrong key: K or OPc of {0} differs between the SIM and the database")]
-    WrongKey(Who),
-    #[error("{0}")]
-    Unavailable(String),
-}
-
-/// Nudm_UEAuthentication (TS 29.503 5.4).
-#[async_trait(?Send)]
-pub(crate) trait AuthenticationData {
-    async fn generate(
-        &self,
-        supi_or_suci: &SupiOrSuci,
-        serving: Plmn,
-        resync: Option<Resync>,
-    ) -> Result<(Imsi, Vector), Refusal>;
-}
 
 /// What an AMF needs to know of a subscriber.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct AccessData {
     pub(crate) slices: Vec<Snssai>,
+    /// Those that it gets when it asks for none; empty for those that the configuration makes defaults.
+    pub(crate) default_slices: Vec<Snssai>,
     pub(crate) default_dnn: Option<Dnn>,
     pub(crate) ambr: Option<Rates>,
     pub(crate) forbidden_tacs: Vec<u32>,
@@ -102,6 +50,8 @@ pub(crate) struct SessionData {
     pub(crate) ambr: Option<Rates>,
     pub(crate) ipv4: Option<Ipv4Addr>,
     pub(crate) ipv6: Option<Ipv6Net>,
+    /// The framed routes of its default DNN.
+    pub(crate) routes: Vec<IpNet>,
 }
 
 /// Nudm_SubscriberDataManagement (TS 29.503 5.2).
@@ -120,36 +70,11 @@ pub(crate) trait SubscriberObserver {
     fn subscriber_changed(&self, imsi: Imsi);
 }
 
-/// A challenge for a UE.
-#[derive(Debug, Clone)]
-pub(crate) struct Challenge {
-    /// Names it towards the AUSF.
-    pub(crate) id: u64,
-    pub(crate) rand: [u8; 16],
-    pub(crate) autn: [u8; 16],
-    /// HXRES*.
-    pub(crate) expected_hash: Secret<16>,
-    /// Who is challenged, if the AUSF tells; for the log only, since nothing is proven yet.
-    pub(crate) hint: Option<Imsi>,
-}
-
-/// Nausf_UEAuthentication (TS 29.509).
-#[async_trait(?Send)]
-pub(crate) trait Authentication {
-    async fn challenge(
-        &self,
-        supi_or_suci: &SupiOrSuci,
-        serving: Plmn,
-        resync: Option<Resync>,
-    ) -> Result<Challenge, Refusal>;
-    /// Gives the subscriber and KSEAF if `response` is right. Either way the challenge is used up.
-    async fn confirm(&self, id: u64, response: Option<[u8; 16]>) -> Result<(Imsi, Secret<32>), Refusal>;
-}
-
 /// N5g-eir_EquipmentIdentityCheck (TS 29.511).
 #[async_trait(?Send)]
 pub(crate) trait EquipmentCheck {
-    async fn is_permitted(&self, pei: &Pei) -> bool;
+    /// A device that names no equipment is permitted only while none is blocked.
+    async fn is_permitted(&self, pei: Option<&Pei>) -> bool;
 }
 
 /// Traffic that gets a QoS flow of its own: a PCC rule.
@@ -204,6 +129,8 @@ pub(crate) struct NewSession {
     pub(crate) imsi: Imsi,
     pub(crate) id: u8,
     pub(crate) dnn: Dnn,
+    /// The name that the UE has asked for, if that is an alias of `dnn`.
+    pub(crate) alias: Option<Dnn>,
     pub(crate) slice: Snssai,
     /// The slice that the UE has asked for, if `slice` stands in for it.
     pub(crate) replaced: Option<Snssai>,
@@ -232,6 +159,7 @@ pub(crate) enum Update {
     ModifyDone(Vec<u8>),
     ModifyFailed(Vec<u8>),
     Notify(Vec<u8>),
+    ModifyIndication(Vec<u8>),
     PathSwitch(Vec<u8>, Option<Location>),
     HandoverRequired(Vec<u8>, Option<ngap::Target>),
     HandoverAdmitted(Vec<u8>),
@@ -245,7 +173,7 @@ pub(crate) enum N2 {
     Setup(Vec<u8>),
     Modify(Vec<u8>),
     Release(Vec<u8>),
-    /// The answer to a path switch or to a handover's admission.
+    /// The answer to a path switch, a modify indication or a handover's admission.
     Mobility(Vec<u8>),
 }
 

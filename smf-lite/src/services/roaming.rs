@@ -1,6 +1,7 @@
 //! What passes between a visited and a home network.
 
 use super::ContextId;
+use crate::config::UpSecurity;
 use async_trait::async_trait;
 use ids5g::{Dnn, Filter, Flow, Imsi, Plmn, Rates, SessionType, Snssai, Tunnel};
 use ipnet::Ipv6Net;
@@ -58,6 +59,7 @@ pub(crate) struct HomeGrant {
     /// Why the UE gets less than it asked for.
     pub(crate) cause: Option<sm::Cause>,
     pub(crate) options: Option<Options>,
+    pub(crate) security: Option<UpSecurity>,
 }
 
 /// What an H-SMF tells a V-SMF of its own accord.

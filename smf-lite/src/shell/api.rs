@@ -2,26 +2,24 @@
 
 use super::Shell;
 use super::token::{is_right, read_token};
-use crate::{Command, SliceOrder, config, text};
+use crate::{Command, SliceOrder, config};
 use anyhow::{Context, Result};
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::{Bytes, Incoming};
-use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue};
-use hyper::{Method, Request, StatusCode};
+use axum::extract::{ConnectInfo, Request};
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, ORIGIN};
+use axum::http::{Method, StatusCode};
+use axum::response::{IntoResponse, Response};
+use http_server::{Limits, Protocol, WhenFull};
 use ids5g::Imsi;
-use serde::Serialize;
-use std::convert::Infallible;
+use serde::{Serialize, de::DeserializeOwned};
 use std::net::{IpAddr, SocketAddr};
 use std::{rc::Rc, time::Duration};
 use tokio::net::TcpListener;
 
-const MAX_CLIENTS: usize = 64;
+const LIMITS: Limits = Limits { connections: 64, when_full: WhenFull::Close, patience: Duration::from_secs(30) };
 const MAX_BODY: usize = 1 << 20;
-const CLIENT_DEADLINE: Duration = Duration::from_secs(30);
 /// The most UEs in one answer.
 const PAGE: usize = 1000;
 
-type Response = hyper::Response<Full<Bytes>>;
 type Problem = (StatusCode, String);
 
 #[derive(serde::Deserialize)]
@@ -35,11 +33,8 @@ pub(super) struct Server {
     token: Option<String>,
 }
 
-fn respond(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Full::new(body.into()));
-    *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
-    response
+fn respond(status: StatusCode, kind: &'static str, body: impl Into<String>) -> Response {
+    (status, [(CONTENT_TYPE, kind)], body.into()).into_response()
 }
 
 fn json(status: StatusCode, value: &impl Serialize) -> Response {
@@ -70,144 +65,134 @@ impl Server {
     }
 
     pub(super) async fn serve(self, shell: Rc<Shell>) {
-        let server = Rc::new(self);
-        loop {
-            let Ok((stream, peer)) = server.listener.accept().await else {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            if Rc::strong_count(&server) > MAX_CLIENTS {
-                continue;
-            }
-            let server = server.clone();
-            let shell = shell.clone();
-            tokio::task::spawn_local(async move {
-                let service = hyper::service::service_fn(|request| async {
-                    let outcome = server.route(&shell, peer, request).await;
-                    Ok::<_, Infallible>(
-                        outcome.unwrap_or_else(|(status, error)| json(status, &serde_json::json!({ "error": error }))),
-                    )
-                });
-                let io = hyper_util::rt::TokioIo::new(stream);
-                let connection =
-                    hyper::server::conn::http1::Builder::new().keep_alive(false).serve_connection(io, service);
-                tokio::time::timeout(CLIENT_DEADLINE, connection).await.ok();
-            });
-        }
-    }
-
-    fn authorize(&self, peer: SocketAddr, request: &Request<Incoming>) -> Result<(), Problem> {
-        let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
-        if let Some(token) = &self.token {
-            let given = header(AUTHORIZATION).and_then(|value| value.strip_prefix("Bearer "));
-            let right = given.is_some_and(|given| is_right(given, token));
-            return right
-                .then_some(())
-                .ok_or((StatusCode::UNAUTHORIZED, "the bearer token is missing or wrong".into()));
-        }
-
-        // A web page can reach loopback through a name of its own, but cannot hide that name.
-        let is_literal = |host: &str| {
-            host.parse::<SocketAddr>().is_ok()
-                || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-                || host.split(':').next() == Some("localhost")
+        let Self { listener, token } = self;
+        // An axum `Router` wants handlers that are `Send`, and the core stays on one thread.
+        let handle = async move |request| match route(&shell, token.as_deref(), request).await {
+            Ok(response) => response,
+            Err((status, error)) => json(status, &serde_json::json!({ "error": error })),
         };
+        http_server::Server::new(listener, Protocol::Http1, LIMITS).serve(handle).await;
+    }
+}
 
-        // It can also POST to an address unasked, but then names itself in `Origin`.
-        let local = peer.ip().to_canonical().is_loopback()
-            && header(HOST).is_none_or(is_literal)
-            && header(hyper::header::ORIGIN).is_none();
-        local
-            .then_some(())
-            .ok_or((StatusCode::FORBIDDEN, "without `api.token_file`, /v1 is for loopback addresses only".into()))
+fn authorize(token: Option<&str>, request: &Request) -> Result<(), Problem> {
+    let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
+    if let Some(token) = token {
+        let given = header(AUTHORIZATION).and_then(|value| value.strip_prefix("Bearer "));
+        let right = given.is_some_and(|given| is_right(given, token));
+        return right.then_some(()).ok_or((StatusCode::UNAUTHORIZED, "the bearer token is missing or wrong".into()));
     }
 
-    async fn route(&self, shell: &Shell, peer: SocketAddr, request: Request<Incoming>) -> Result<Response, Problem> {
-        let method = request.method().clone();
-        let uri = request.uri().clone();
-        let path: Vec<_> = uri.path().trim_matches('/').split('/').collect();
-        if path[0] == "v1" {
-            self.authorize(peer, &request)?;
-        }
+    // A web page can reach loopback through a name of its own, but cannot hide that name.
+    let is_literal = |host: &str| {
+        host.parse::<SocketAddr>().is_ok()
+            || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+            || host.split(':').next() == Some("localhost")
+    };
 
-        let imsi = |text: &str| text.parse::<Imsi>().map_err(bad);
-        let ues = async |from, limit| shell.ask(|reply| Command::Ues { from, limit, reply }).await.unwrap_or_default();
-        let slices = || Ok(json(StatusCode::OK, &serde_json::json!({ "slices": shell.core.borrow().slices() })));
-        match (method, path.as_slice()) {
-            (Method::GET, ["healthz"]) => Ok(respond(StatusCode::OK, "text/plain", "ok\n")),
-            (Method::GET, ["readyz"]) => Ok(match shell.core.borrow().unready() {
-                None => respond(StatusCode::OK, "text/plain", "ok\n"),
-                Some(why) => respond(StatusCode::SERVICE_UNAVAILABLE, "text/plain", format!("{why}\n")),
-            }),
-            (Method::GET, ["metrics"]) => {
-                Ok(respond(StatusCode::OK, "text/plain; version=0.0.4", shell.core.borrow().metrics()))
+    // It can also POST to an address unasked, but then names itself in `Origin`.
+    let peer = request.extensions().get::<ConnectInfo<SocketAddr>>();
+    let local = peer.is_some_and(|peer| peer.ip().to_canonical().is_loopback())
+        && header(HOST).is_none_or(is_literal)
+        && header(ORIGIN).is_none();
+    local
+        .then_some(())
+        .ok_or((StatusCode::FORBIDDEN, "without `api.token_file`, /v1 is for loopback addresses only".into()))
+}
+
+async fn route(shell: &Shell, token: Option<&str>, request: Request) -> Result<Response, Problem> {
+    let method = request.method().clone();
+    let uri = request.uri().clone();
+    let path: Vec<_> = uri.path().trim_matches('/').split('/').collect();
+    if path[0] == "v1" {
+        authorize(token, &request)?;
+    }
+
+    match (method, path.as_slice()) {
+        (Method::GET, ["healthz"]) => Ok(respond(StatusCode::OK, "text/plain", "ok\n")),
+        (Method::GET, ["readyz"]) => Ok(match shell.core.borrow().unready() {
+            None => respond(StatusCode::OK, "text/plain", "ok\n"),
+            Some(why) => respond(StatusCode::SERVICE_UNAVAILABLE, "text/plain", format!("{why}\n")),
+        }),
+        (Method::GET, ["metrics"]) => {
+            Ok(respond(StatusCode::OK, "text/plain; version=0.0.4", shell.core.borrow().metrics()))
+        }
+        (Method::GET, ["v1", "status"]) => Ok(json(StatusCode::OK, &shell.core.borrow().status())),
+        (Method::GET, ["v1", "ues"]) => list_ues(shell, uri.query().unwrap_or("")).await,
+        (Method::GET, ["v1", "ues", id]) => show_ue(shell, imsi(id)?).await,
+        (Method::DELETE, ["v1", "ues", id]) => {
+            let id = imsi(id)?;
+            done(shell.ask(|reply| Command::Deregister(id, reply)).await, "UE")
+        }
+        (Method::DELETE, ["v1", "ues", id, "sessions", session]) => {
+            let id = imsi(id)?;
+            let session = session.parse().map_err(|_| bad("a session's number is 1 to 15"))?;
+            done(shell.ask(|reply| Command::ReleaseSession(id, session, reply)).await, "session")
+        }
+        (Method::GET, ["v1", "slices"]) => Ok(list_slices(shell)),
+        (Method::POST, ["v1", "slices", slice, action]) => order_slice(shell, slice, action, request).await,
+        (Method::GET, ["v1", "flows"]) => Ok(json(StatusCode::OK, &shell.core.borrow().flows())),
+        (Method::PUT, ["v1", "flows", name]) => {
+            let flow = read_body(request).await?;
+            let outcome = shell.ask(|reply| Command::SetFlow((*name).into(), flow, reply)).await;
+            done(outcome.transpose().map_err(bad)?.map(|()| true), "flow")
+        }
+        (Method::DELETE, ["v1", "flows", name]) => {
+            done(shell.ask(|reply| Command::RemoveFlow((*name).into(), reply)).await, "flow")
+        }
+        _ => done(None, "route"),
+    }
+}
+
+fn imsi(text: &str) -> Result<Imsi, Problem> {
+    text.parse().map_err(bad)
+}
+
+async fn read_body<T: DeserializeOwned>(request: Request) -> Result<T, Problem> {
+    let body = axum::body::to_bytes(request.into_body(), MAX_BODY).await.map_err(bad)?;
+    serde_json::from_str(&config_file::decode(&body)).map_err(bad)
+}
+
+async fn list_ues(shell: &Shell, query: &str) -> Result<Response, Problem> {
+    let mut from = None;
+    let mut limit = PAGE;
+    for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
+        match parameter.split_once('=') {
+            Some(("from", value)) => from = Some(imsi(value)?),
+            Some(("limit", value)) => {
+                let given = value.parse().ok().filter(|limit| (1..=PAGE).contains(limit));
+                limit = given.ok_or_else(|| bad(format!("`limit` is 1 to {PAGE}")))?;
             }
-            (Method::GET, ["v1", "status"]) => Ok(json(StatusCode::OK, &shell.core.borrow().status())),
-            (Method::GET, ["v1", "ues"]) => {
-                let mut from = None;
-                let mut limit = PAGE;
-                for parameter in uri.query().unwrap_or("").split('&').filter(|parameter| !parameter.is_empty()) {
-                    match parameter.split_once('=') {
-                        Some(("from", value)) => from = Some(imsi(value)?),
-                        Some(("limit", value)) => {
-                            limit = value
-                                .parse()
-                                .ok()
-                                .filter(|n| (1..=PAGE).contains(n))
-                                .ok_or_else(|| bad(format!("`limit` is 1 to {PAGE}")))?;
-                        }
-                        _ => return Err(bad("the parameters are `from` and `limit`")),
-                    }
-                }
-                let mut page = ues(from, limit + 1).await;
-                let next = page.split_off(page.len().min(limit)).first().map(|ue| ue.imsi);
-                Ok(json(StatusCode::OK, &serde_json::json!({ "ues": page, "next": next })))
-            }
-            (Method::GET, ["v1", "ues", id]) => {
-                let id = imsi(id)?;
-                ues(Some(id), 1)
-                    .await
-                    .first()
-                    .filter(|ue| ue.imsi == id)
-                    .map_or_else(|| done(None, "UE"), |ue| Ok(json(StatusCode::OK, ue)))
-            }
-            (Method::DELETE, ["v1", "ues", id]) => {
-                let id = imsi(id)?;
-                done(shell.ask(|reply| Command::Deregister(id, reply)).await, "UE")
-            }
-            (Method::DELETE, ["v1", "ues", id, "sessions", session]) => {
-                let id = imsi(id)?;
-                let session = session.parse().map_err(|_| bad("a session's number is 1 to 15"))?;
-                done(shell.ask(|reply| Command::ReleaseSession(id, session, reply)).await, "session")
-            }
-            (Method::GET, ["v1", "slices"]) => slices(),
-            (Method::POST, ["v1", "slices", slice, action]) => {
-                let order = match *action {
-                    "replace" => {
-                        let body = Limited::new(request.into_body(), MAX_BODY).collect().await.map_err(bad)?.to_bytes();
-                        SliceOrder::Replace(
-                            serde_json::from_str::<Replacement>(&text::decode(&body)).map_err(bad)?.alternative,
-                        )
-                    }
-                    "retire" => SliceOrder::Retire,
-                    "restore" => SliceOrder::Restore,
-                    _ => return done(None, "route"),
-                };
-                let slice = slice.parse().map_err(bad)?;
-                shell.ask(|reply| Command::Slice(slice, order, reply)).await.transpose().map_err(bad)?;
-                slices()
-            }
-            (Method::GET, ["v1", "flows"]) => Ok(json(StatusCode::OK, &shell.core.borrow().flows())),
-            (Method::PUT, ["v1", "flows", name]) => {
-                let body = Limited::new(request.into_body(), MAX_BODY).collect().await.map_err(bad)?.to_bytes();
-                let flow = serde_json::from_str(&text::decode(&body)).map_err(bad)?;
-                let outcome = shell.ask(|reply| Command::SetFlow((*name).into(), flow, reply)).await;
-                done(outcome.transpose().map_err(bad)?.map(|()| true), "flow")
-            }
-            (Method::DELETE, ["v1", "flows", name]) => {
-                done(shell.ask(|reply| Command::RemoveFlow((*name).into(), reply)).await, "flow")
-            }
-            _ => done(None, "route"),
+            _ => return Err(bad("the parameters are `from` and `limit`")),
         }
     }
+
+    let mut page = shell.ask(|reply| Command::Ues { from, limit: limit + 1, reply }).await.unwrap_or_default();
+    let next = page.get(limit).map(|ue| ue.imsi);
+    page.truncate(limit);
+    Ok(json(StatusCode::OK, &serde_json::json!({ "ues": page, "next": next })))
+}
+
+async fn show_ue(shell: &Shell, imsi: Imsi) -> Result<Response, Problem> {
+    let ues = shell.ask(|reply| Command::Ues { from: Some(imsi), limit: 1, reply }).await.unwrap_or_default();
+    match ues.first() {
+        Some(ue) if ue.imsi == imsi => Ok(json(StatusCode::OK, ue)),
+        _ => done(None, "UE"),
+    }
+}
+
+fn list_slices(shell: &Shell) -> Response {
+    json(StatusCode::OK, &serde_json::json!({ "slices": shell.core.borrow().slices() }))
+}
+
+async fn order_slice(shell: &Shell, slice: &str, action: &str, request: Request) -> Result<Response, Problem> {
+    let order = match action {
+        "replace" => SliceOrder::Replace(read_body::<Replacement>(request).await?.alternative),
+        "retire" => SliceOrder::Retire,
+        "restore" => SliceOrder::Restore,
+        _ => return done(None, "route"),
+    };
+    let slice = slice.parse().map_err(bad)?;
+    shell.ask(|reply| Command::Slice(slice, order, reply)).await.transpose().map_err(bad)?;
+    Ok(list_slices(shell))
 }

@@ -5,6 +5,7 @@ mod nef;
 mod token;
 mod usage;
 
+use crate::config::Settings;
 use crate::config::{Config, Role};
 use crate::udm::Store;
 use crate::{Command, Core, Input, Link, Output};
@@ -165,12 +166,12 @@ async fn open_sbi(config: &Config) -> Result<(sbi::Client, Option<sbi::Server>)>
 }
 
 /// Runs the core until SIGINT or SIGTERM. SIGHUP calls `reread` for a new policy.
-pub(crate) fn run(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()> {
+pub(crate) fn run(config: Settings, reread: impl Fn() -> Result<Settings>) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     LocalSet::new().block_on(&runtime, serve(config, reread))
 }
 
-async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()> {
+async fn serve(config: Settings, reread: impl Fn() -> Result<Settings>) -> Result<()> {
     let [interrupt, terminate, hangup] =
         [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
     let mut interrupt = interrupt?;
@@ -210,7 +211,7 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
         ends.into_iter().filter_map(|(name, address)| Some(format!("{name} on {}, ", address?))).collect();
     tracing::info!("serving PLMN {}: {ends}API on {}", config.plmn, config.api.listen);
 
-    let core = RefCell::new(Core::new(config, store, Instant::now(), SystemTime::now())?);
+    let core = RefCell::new(Core::with_settings(config, store, Instant::now(), SystemTime::now())?);
     let shell = Rc::new_cyclic(|me| Shell {
         me: me.clone(),
         sbi: client,
@@ -245,8 +246,7 @@ async fn serve(config: Config, reread: impl Fn() -> Result<Config>) -> Result<()
             _ = hangup.recv() => {
                 shell.usage.borrow_mut().iter_mut().for_each(UsageFile::reopen);
                 match reread() {
-                    Ok(config) => {
-                        shell.drive(Input::Command(Command::Reload(Box::new(config))));
+                    Ok(settings) => { shell.drive(Input::Command(Command::Reload(Box::new(settings.config))));
                         tracing::info!("the policy and `eir.blocked` are reloaded; other keys take a restart");
                     }
                     Err(error) => tracing::error!("the configuration stays as it was: {error:#}"),

@@ -2,11 +2,12 @@
 //! UE, and `n4` to the UPFs. Each session takes its events one at a time.
 
 mod context;
+mod dhcpv6;
 mod n1;
 mod n4;
 mod procedures;
 
-use crate::config::{Config, Role};
+use crate::config::{Role, Settings};
 use crate::nsacf::admissions::Admissions;
 use crate::runtime::{Expiring, Runtime, Shared, TimerOwner};
 use crate::services::{AddressLookup, Communication, ContextId, HomeOrder, NewSession, OtherSmfs, PolicyObserver};
@@ -36,7 +37,7 @@ const OUTAGE_MEMORY: Duration = Duration::from_secs(120);
 pub(crate) struct Smf {
     me: Weak<Self>,
     runtime: Rc<Runtime>,
-    config: Rc<Config>,
+    config: Rc<Settings>,
     udm: Rc<dyn SubscriberData>,
     pcf: Rc<dyn SessionPolicy>,
     admissions: Rc<Admissions>,
@@ -79,6 +80,7 @@ enum Event {
     Expired(Timer),
     Report(pfcp::Seid, Box<pfcp::SessionReportRequest>),
     RouterSolicited,
+    Dhcp(Box<dhcpv6::Request>),
     PolicyChanged,
     SubscriptionChanged,
     Ordered(Box<HomeOrder>),
@@ -95,7 +97,7 @@ enum Event {
 impl Smf {
     pub(crate) fn new(
         runtime: Rc<Runtime>,
-        config: Rc<Config>,
+        config: Rc<Settings>,
         udm: Rc<dyn SubscriberData>,
         pcf: Rc<dyn SessionPolicy>,
         admissions: Rc<Admissions>,
@@ -164,6 +166,7 @@ impl Smf {
             Event::Expired(Timer::Ran) => self.ran_silent(session).await,
             Event::Expired(Timer::Drain) => self.drained(session).await,
             Event::Expired(Timer::Address) => self.address_expired(session).await,
+            Event::Dhcp(request) => self.answer_dhcp(session, &request).await,
             Event::Ordered(order) => self.follow_order(session, *order).await,
             Event::Stranded => self.stranded(session).await,
             Event::UpfsChanged => {
@@ -274,6 +277,7 @@ impl SessionManagement for Smf {
             Update::SetupFailed(octets) => self.activation_failed(session, &octets).await,
             Update::ModifyDone(octets) => self.ran_modified(session, &octets).await,
             Update::ModifyFailed(octets) => self.ran_refused(session, &octets).await,
+            Update::ModifyIndication(octets) => self.tunnel_moved(session, &octets).await,
             Update::Notify(octets) => self.ran_notified(session, &octets).await,
             Update::PathSwitch(octets, _) => self.switch_path(session, &octets).await,
             Update::HandoverRequired(octets, target) => {

@@ -14,8 +14,15 @@ pub(super) const NAS_TIMER: Duration = Duration::from_secs(16);
 const RETRANSMISSIONS: u8 = 4;
 
 pub(super) fn encode(session: u8, transaction: u8, message: impl Into<Message>) -> Vec<u8> {
+    encode_granting(session, transaction, message, false)
+}
+
+/// With `always_on`, the message grants the UE's wish for an always-on session, which costs the network nothing.
+pub(super) fn encode_granting(session: u8, transaction: u8, message: impl Into<Message>, always_on: bool) -> Vec<u8> {
     let message = message.into();
-    let octets = message.encode(Header { session, transaction });
+    let mut more = sm::MoreIes::default();
+    more.always_on = always_on.then_some(true);
+    let octets = message.encode_with(Header { session, transaction }, &more);
     octets.inspect_err(|error| tracing::error!(%error, "cannot encode {}", message.name())).unwrap_or_default()
 }
 
@@ -39,11 +46,13 @@ impl Session {
 impl Smf {
     pub(super) async fn receive_nas(&self, session: &mut Session, octets: &[u8]) -> Transfer {
         let Some(Header { session: id, transaction }) = Header::decode(octets) else {
-            self.runtime.metrics.discarded("nas", "malformed");
+            self.runtime.metrics.refused("nas", "malformed", &*session, "message", "it has no 5GSM header");
             return Transfer::default();
         };
         let answers = session.running.pending.as_ref().is_some_and(|pending| pending.transaction == transaction);
-        let cause = match Message::decode(octets) {
+        let decoded = Message::decode_with_more(octets);
+        let always_on = decoded.as_ref().is_ok_and(|(_, more)| more.always_on == Some(true));
+        let cause = match decoded.map(|(message, _)| message) {
             Ok(Message::Status(status)) => return self.status_reported(session, status.cause).await,
             _ if id != session.id => Cause::INVALID_SESSION,
             Ok(Message::ReleaseRequest(_) | Message::ModificationRequest(_)) if !is_assigned(transaction) => {
@@ -57,7 +66,7 @@ impl Smf {
                 return self.command_release(session, Cause::REGULAR_DEACTIVATION, transaction).await;
             }
             Ok(Message::ModificationRequest(request)) => {
-                return self.modification_requested(session, transaction, request).await;
+                return self.modification_requested(session, transaction, request, always_on).await;
             }
             Ok(Message::ReleaseComplete(_)) if session.running.releasing => {
                 self.end(session).await;
@@ -80,7 +89,13 @@ impl Smf {
             Err(_) => Cause::INVALID_MANDATORY_INFORMATION,
         };
 
-        self.runtime.metrics.discarded("nas", "unexpected");
+        self.runtime.metrics.refused(
+            "nas",
+            "unexpected",
+            &*session,
+            nas::name_of(octets),
+            format_args!("cause {cause}"),
+        );
         session.say(transaction, sm::Status::new(cause))
     }
 
@@ -94,15 +109,14 @@ impl Smf {
         self.abort_modification(session, "ue", format!("the UE reports cause {cause}")).await
     }
 
-    /// Encodes a command, and has it sent again until the UE answers.
+    /// Has an encoded command sent again until the UE answers.
     pub(super) fn command(
         &self,
         session: &mut Session,
         transaction: u8,
-        message: impl Into<Message>,
+        message: Vec<u8>,
         before: Option<(Rc<Qos>, Vec<FlowRule>)>,
     ) -> Vec<u8> {
-        let message = encode(session.id, transaction, message);
         session.running.pending =
             Some(Box::new(Pending { message: message.clone(), transaction, retransmissions: 0, before }));
         self.await_answer(session);

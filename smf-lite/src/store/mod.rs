@@ -3,7 +3,9 @@
 mod ledger;
 mod subscriber;
 mod subscribers;
+mod subscription;
 
 pub(crate) use ledger::Ledger;
 pub use subscriber::{Field, Subscriber};
 pub use subscribers::{Store, StoreError, Written};
+pub use subscription::{AuthMethod, FurtherField, Subscription};

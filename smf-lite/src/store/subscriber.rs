@@ -105,7 +105,7 @@ fn parse_number(text: &str) -> Option<u64> {
     text.strip_prefix("0x").map_or_else(|| text.parse().ok().or_else(whole), |hex| u64::from_str_radix(hex, 16).ok())
 }
 
-fn parse_list<T: PartialEq>(
+pub(super) fn parse_list<T: PartialEq>(
     text: Option<&str>,
     what: &str,
     parse: impl Fn(&str) -> Option<T>,
@@ -125,11 +125,15 @@ fn parse_list<T: PartialEq>(
     Ok(list)
 }
 
-fn parse_one<T>(text: Option<&str>, what: &str, parse: impl Fn(&str) -> Option<T>) -> Result<Option<T>, String> {
+pub(super) fn parse_one<T>(
+    text: Option<&str>,
+    what: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Option<T>, String> {
     text.map(|text| parse(text).ok_or_else(|| format!("{} is not {what}", quoted(text)))).transpose()
 }
 
-fn from_str<T: FromStr>(text: &str) -> Option<T> {
+pub(super) fn from_str<T: FromStr>(text: &str) -> Option<T> {
     text.parse().ok()
 }
 

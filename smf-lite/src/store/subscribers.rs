@@ -1,7 +1,9 @@
 //! The SQLite database, which the core and the `subscriber` commands use at the same time.
 
 use super::Subscriber;
+use super::Subscription;
 use ids5g::{BitRate, Imsi, Rates};
+use ipnet::IpNet;
 use nas::aka::{Credentials, MAX_SQN, Secret};
 use rusqlite::types::Type;
 use rusqlite::{Connection, OptionalExtension, Row, Transaction, TransactionBehavior, params};
@@ -11,12 +13,14 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::time::{Duration, SystemTime};
 use std::{path::Path, str::FromStr};
 
-const VERSION: u32 = 1;
+/// What takes the schema from each version to the next, starting with an empty file.
+const MIGRATIONS: [&str; 2] = [include_str!("schema.sql"), include_str!("migration_2.sql")];
+const VERSION: u32 = MIGRATIONS.len() as u32;
 /// "SMFL", which marks the file as this program's.
 const APPLICATION: u32 = 0x534d_464c;
 const SELECT: &str =
     "SELECT imsi, k, opc, amf, slices, dnns, ipv4, ipv6, uplink, downlink, forbidden_tacs, allowed_tacs,
-    coalesce(sqn, 0) FROM subscriber LEFT JOIN sequence USING (imsi)";
+    coalesce(sqn, 0), authentication, default_slices, routes FROM subscriber LEFT JOIN sequence USING (imsi)";
 
 /// Why the database did not do something.
 #[derive(Debug, thiserror::Error)]
@@ -100,6 +104,15 @@ fn subscriber(row: &Row) -> rusqlite::Result<Subscriber> {
     })
 }
 
+fn subscription(row: &Row) -> rusqlite::Result<Subscription> {
+    Ok(Subscription {
+        subscriber: subscriber(row)?,
+        authentication: parsed(row, 13)?.pop().unwrap_or_default(),
+        default_slices: parsed(row, 14)?,
+        routes: parsed(row, 15)?,
+    })
+}
+
 impl Store {
     /// Opens the database, making it and its directory if need be. Only its owner can read the file afterwards.
     pub fn open(path: &Path) -> Result<Self> {
@@ -114,14 +127,8 @@ impl Store {
 
         let store = Self(Connection::open(path)?);
         store.0.busy_timeout(Duration::from_secs(10))?;
-        if store.version()? == 0 {
-            let transaction = store.write()?;
-            if store.version()? == 0 {
-                transaction.execute_batch(include_str!("schema.sql"))?;
-                transaction.pragma_update(None, "application_id", APPLICATION)?;
-                transaction.pragma_update(None, "user_version", VERSION)?;
-            }
-            transaction.commit()?;
+        if store.version()? < VERSION {
+            store.migrate()?;
         }
 
         if path.metadata()?.permissions().mode() & 0o077 != 0 {
@@ -139,10 +146,21 @@ impl Store {
             FROM pragma_application_id, pragma_user_version";
         match self.0.query_row(query, [], |row| Ok((row.get(0)?, row.get(1)?, row.get::<_, u32>(2)?)))? {
             (0, 0, 0) => Ok(0),
-            (APPLICATION, VERSION, _) => Ok(VERSION),
+            (APPLICATION, version @ 1..=VERSION, _) => Ok(version),
             (APPLICATION, version, _) => Err(StoreError::Newer(version)),
             _ => Err(StoreError::Foreign),
         }
+    }
+
+    /// All steps or none. Another process may have taken them while this one waited for the lock.
+    fn migrate(&self) -> Result<()> {
+        let transaction = self.write()?;
+        for migration in MIGRATIONS.iter().skip(self.version()? as usize) {
+            transaction.execute_batch(migration)?;
+        }
+        transaction.pragma_update(None, "application_id", APPLICATION)?;
+        transaction.pragma_update(None, "user_version", VERSION)?;
+        Ok(transaction.commit()?)
     }
 
     fn write(&self) -> Result<Transaction<'_>> {
@@ -151,26 +169,45 @@ impl Store {
 
     /// Looks one subscriber up.
     pub fn get(&self, imsi: Imsi) -> Result<Option<Subscriber>> {
+        Ok(self.subscription(imsi)?.map(|found| found.subscriber))
+    }
+
+    /// The same with its further values.
+    pub fn subscription(&self, imsi: Imsi) -> Result<Option<Subscription>> {
         let mut statement = self.0.prepare_cached(&format!("{SELECT} WHERE imsi = ?"))?;
-        Ok(statement.query_row([imsi.to_string()], subscriber).optional()?)
+        Ok(statement.query_row([imsi.to_string()], subscription).optional()?)
     }
 
     /// Every subscriber, in the order of their IMSIs.
     pub fn list(&self) -> Result<Vec<Subscriber>> {
-        Ok(self
-            .0
-            .prepare(&format!("{SELECT} ORDER BY imsi"))?
-            .query_map([], subscriber)?
-            .collect::<rusqlite::Result<_>>()?)
+        Ok(self.subscriptions()?.into_iter().map(|found| found.subscriber).collect())
+    }
+
+    /// The same with their further values.
+    pub fn subscriptions(&self) -> Result<Vec<Subscription>> {
+        let mut statement = self.0.prepare(&format!("{SELECT} ORDER BY imsi"))?;
+        Ok(statement.query_map([], subscription)?.collect::<rusqlite::Result<_>>()?)
     }
 
     /// Stores all of `subscribers` or none. One that is there with other values is an error unless `replace` is set.
+    /// Its further values stay as they are.
     pub fn put(&self, subscribers: &[Subscriber], replace: bool) -> Result<Written> {
+        let whole = |subscriber: &Subscriber| {
+            let stored = self.subscription(subscriber.imsi)?.unwrap_or_else(|| subscriber.clone().into());
+            Ok(Subscription { subscriber: subscriber.clone(), ..stored })
+        };
+        self.put_subscriptions(&subscribers.iter().map(whole).collect::<Result<Vec<_>>>()?, replace)
+    }
+
+    /// The same with their further values.
+    pub fn put_subscriptions(&self, subscriptions: &[Subscription], replace: bool) -> Result<Written> {
         let transaction = self.write()?;
         let mut written = Written::default();
-        for (index, new) in subscribers.iter().enumerate() {
-            let imsi = new.imsi;
-            match self.get(imsi)?.map(|old| Subscriber { sqn: new.sqn, ..old } == *new) {
+        for (index, new) in subscriptions.iter().enumerate() {
+            let Subscriber { imsi, sqn, .. } = new.subscriber;
+            let is_same =
+                |old: Subscription| Subscription { subscriber: Subscriber { sqn, ..old.subscriber }, ..old } == *new;
+            match self.subscription(imsi)?.map(is_same) {
                 None => written.added += 1,
                 Some(true) => written.unchanged += 1,
                 Some(false) if replace => written.replaced += 1,
@@ -183,7 +220,7 @@ impl Store {
         }
 
         // Addresses are compared last, so that one batch can swap two of them.
-        for (index, new) in subscribers.iter().enumerate().rev() {
+        for (index, Subscription { subscriber: new, .. }) in subscriptions.iter().enumerate().rev() {
             let addresses = new.ipv4.map(IpAddr::V4).into_iter().chain(new.ipv6.map(|net| net.network().into()));
             for address in addresses {
                 if let Some(other) = self.owners(address)?.into_iter().find(|owner| *owner != new.imsi) {
@@ -192,15 +229,47 @@ impl Store {
             }
         }
 
+        self.check_routes(subscriptions)?;
         transaction.commit()?;
         Ok(written)
     }
 
-    fn upsert(&self, new: &Subscriber) -> Result<()> {
+    /// No route of a subscriber in `batch` may overlap another subscriber's.
+    fn check_routes(&self, batch: &[Subscription]) -> Result<()> {
+        if batch.iter().all(|new| new.routes.is_empty()) {
+            return Ok(());
+        }
+        let mut routes = Vec::<(IpNet, Imsi)>::new();
+        let mut statement = self.0.prepare("SELECT imsi, routes FROM subscriber WHERE routes != ''")?;
+        for row in statement.query_map([], |row| Ok((imsi(row)?, parsed(row, 1)?)))? {
+            let (owner, own) = row?;
+            routes.extend(own.into_iter().map(|route| (route, owner)));
+        }
+
+        // In this order the routes within a route follow it.
+        routes.sort_by_key(|(route, _)| (route.network(), route.prefix_len()));
+        let mut enclosing: Option<(IpNet, Imsi)> = None;
+        for (route, owner) in routes {
+            match enclosing.filter(|(outer, _)| outer.contains(&route)) {
+                None => enclosing = Some((route, owner)),
+                Some((_, other)) if other == owner => {}
+                Some((outer, other)) => {
+                    let index = batch.iter().rposition(|new| [owner, other].contains(&new.subscriber.imsi));
+                    let fault = format!("the route {route} of {owner} overlaps the route {outer} of {other}");
+                    return Err(StoreError::Conflict(index.unwrap_or(0), fault));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn upsert(&self, subscription: &Subscription) -> Result<()> {
+        let new = &subscription.subscriber;
         let statement =
-            "INSERT INTO subscriber VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12) ON CONFLICT DO UPDATE
-            SET (k, opc, amf, slices, dnns, ipv4, ipv6, uplink, downlink, forbidden_tacs, allowed_tacs)
-            = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
+            "INSERT INTO subscriber VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15)
+            ON CONFLICT DO UPDATE SET (k, opc, amf, slices, dnns, ipv4, ipv6, uplink, downlink, forbidden_tacs,
+                allowed_tacs, authentication, default_slices, routes)
+                = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15)";
         self.0.prepare_cached(statement)?.execute(params![
             new.imsi.to_string(),
             new.credentials.k.0,
@@ -214,6 +283,9 @@ impl Store {
             new.ambr.map(|rates| rates.downlink.0),
             words(&new.forbidden_tacs),
             words(&new.allowed_tacs),
+            subscription.authentication.to_string(),
+            words(&subscription.default_slices),
+            words(&subscription.routes),
         ])?;
 
         let statement = "INSERT INTO sequence VALUES (?1, ?2) ON CONFLICT DO UPDATE SET sqn = max(sqn, ?2)";
@@ -232,17 +304,21 @@ impl Store {
         Ok(transaction.commit()?)
     }
 
-    /// Commits and returns a sequence number above every earlier one and above `seen`.
-    pub(crate) fn next_sequence(&self, imsi: Imsi, seen: u64) -> Result<u64> {
+    /// Commits and returns the next sequence number. `seen` is the highest that the SIM says it has accepted.
+    ///
+    /// The count follows the SIM down as well as up, since a SIM refuses a jump that is too large (TS 33.102 6.3.5). For
+    /// the same reason a count that has run out starts again: the SIM need not be anywhere near it.
+    pub(crate) fn next_sequence(&self, imsi: Imsi, seen: Option<u64>) -> Result<u64> {
         // The low five bits are the index IND, which stays 0 (TS 33.102 C.3.2).
-        let statement = "INSERT INTO sequence VALUES (?1, (?2 | 31) + 1)
-            ON CONFLICT DO UPDATE SET sqn = (max(sqn, ?2) | 31) + 1";
-        self.0.prepare_cached(statement)?.execute(params![imsi.to_string(), seen])?;
-        let sqn = self
-            .0
-            .prepare_cached("SELECT sqn FROM sequence WHERE imsi = ?")?
-            .query_row([imsi.to_string()], |row| row.get(0))?;
-        if sqn <= MAX_SQN { Ok(sqn) } else { Err(StoreError::Exhausted(imsi)) }
+        if seen.is_some_and(|seen| seen | 31 >= MAX_SQN) {
+            return Err(StoreError::Exhausted(imsi));
+        }
+        let statement = "INSERT INTO sequence VALUES (?1, (coalesce(?2, 0) | 31) + 1)
+            ON CONFLICT DO UPDATE SET sqn = max(((coalesce(?2, sqn) | 31) + 1) & ?3, 32)";
+        self.0.prepare_cached(statement)?.execute(params![imsi.to_string(), seen, MAX_SQN])?;
+
+        let mut statement = self.0.prepare_cached("SELECT sqn FROM sequence WHERE imsi = ?")?;
+        Ok(statement.query_row([imsi.to_string()], |row| row.get(0))?)
     }
 
     /// The subscribers whose static address, or the start of whose static prefix, is `address`.

@@ -1,7 +1,6 @@
 //! Subscribers from CSV, as spreadsheets and SIM vendors save it.
 
-use super::{Field, Subscriber};
-use crate::text;
+use crate::store::{Field, FurtherField, Subscriber, Subscription};
 use std::collections::HashMap;
 
 /// How many lines of titles and notes may come before the header.
@@ -33,9 +32,22 @@ pub struct Import {
     pub ignored: Vec<String>,
 }
 
+/// A file's subscribers with their further values.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Sheet {
+    /// Each subscriber once.
+    pub subscriptions: Vec<Subscription>,
+    /// The line of each.
+    pub lines: Vec<usize>,
+    /// The columns that mean nothing here, such as ICCID or PIN.
+    pub ignored: Vec<String>,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Column {
     Plain(Field),
+    Further(FurtherField),
     /// OP or OPc, as the next kind of column says.
     OperatorKey,
     OperatorKeyType,
@@ -51,6 +63,11 @@ fn column(title: &str) -> Option<Column> {
         "opc" => Field::Opc,
         "opopc" | "opvalue" => return Some(Column::OperatorKey),
         "optype" => return Some(Column::OperatorKeyType),
+        "authentication" | "authenticationmethod" | "authmethod" => {
+            return Some(Column::Further(FurtherField::Authentication));
+        }
+        "defaultslice" | "defaultslices" | "defaultnssai" => return Some(Column::Further(FurtherField::DefaultSlices)),
+        "routes" | "framedroute" | "framedroutes" => return Some(Column::Further(FurtherField::Routes)),
         "amf" => Field::Amf,
         "sqn" => Field::Sqn,
         "slice" | "slices" | "snssai" | "nssai" => Field::Slices,
@@ -103,7 +120,7 @@ fn find_header(text: &str) -> Option<(usize, usize, u8)> {
     None
 }
 
-fn parse_row(columns: &[Option<Column>], cells: &[String], default_op: Option<&str>) -> Result<Subscriber, String> {
+fn parse_row(columns: &[Option<Column>], cells: &[String], default_op: Option<&str>) -> Result<Subscription, String> {
     if cells.iter().skip(columns.len()).any(|cell| !cell.is_empty()) {
         return Err(format!(
             "it has {} cells and the header has {}; quote a cell that holds the separator",
@@ -123,16 +140,32 @@ fn parse_row(columns: &[Option<Column>], cells: &[String], default_op: Option<&s
     };
 
     let own = |field| cell(Column::Plain(field)).or(either.filter(|(of, _)| *of == field).map(|(_, key)| key));
-    Subscriber::parse(|field| own(field).or(default_op.filter(|_| field == Field::Op && own(Field::Opc).is_none())))
+    let text = |field| own(field).or(default_op.filter(|_| field == Field::Op && own(Field::Opc).is_none()));
+    Subscription::parse(text, |field| cell(Column::Further(field)))
 }
 
-/// Reads a whole file. `default_op` serves the rows that have neither OP nor OPc.
+/// Reads a whole file, and ignores the columns of further values. `default_op` serves rows with neither OP nor OPc.
 pub fn parse(octets: &[u8], default_op: Option<&str>) -> Result<Import, ImportError> {
+    let basic = |title: &str| column(title).filter(|column| !matches!(column, Column::Further(_)));
+    let Sheet { subscriptions, lines, ignored } = read_columns(octets, default_op, basic)?;
+    Ok(Import { subscribers: subscriptions.into_iter().map(|read| read.subscriber).collect(), lines, ignored })
+}
+
+/// The same with every column.
+pub fn read(octets: &[u8], default_op: Option<&str>) -> Result<Sheet, ImportError> {
+    read_columns(octets, default_op, column)
+}
+
+fn read_columns(
+    octets: &[u8],
+    default_op: Option<&str>,
+    column: fn(&str) -> Option<Column>,
+) -> Result<Sheet, ImportError> {
     if octets.starts_with(b"PK\x03\x04") || octets.starts_with(&[0xd0, 0xcf, 0x11, 0xe0]) {
         return Err(ImportError::Workbook);
     }
 
-    let text = text::decode(octets);
+    let text = config_file::decode(octets);
     let (first, offset, separator) = find_header(&text).ok_or(ImportError::NoHeader)?;
     let mut rows = rows(&text[offset..], separator).map(|(line, cells)| (first + line, cells));
     let (_, titles) = rows.next().ok_or(ImportError::NoHeader)?;
@@ -143,7 +176,7 @@ pub fn parse(octets: &[u8], default_op: Option<&str>) -> Result<Import, ImportEr
 
     let ignored = titles.iter().filter(|title| column(title).is_none() && !title.is_empty());
     let mut import =
-        Import { subscribers: Vec::new(), lines: Vec::new(), ignored: ignored.map(|t| text::printable(t)).collect() };
+        Sheet { ignored: ignored.map(|title| config_file::printable(title)).collect(), ..Sheet::default() };
     let mut seen = HashMap::new();
     for (line, cells) in rows {
         if cells.iter().all(String::is_empty) || cells[0].starts_with('#') || cells == titles {
@@ -153,17 +186,17 @@ pub fn parse(octets: &[u8], default_op: Option<&str>) -> Result<Import, ImportEr
         if cells.iter().any(|cell| cell.lines().skip(1).any(|rest| rest.split(char::from(separator)).any(is_key))) {
             return Err(ImportError::Line(line, "a quote is not closed".into()));
         }
-        let subscriber = parse_row(&columns, &cells, default_op).map_err(|fault| ImportError::Line(line, fault))?;
-        let index = *seen.entry(subscriber.imsi).or_insert(import.lines.len());
-        match import.subscribers.get(index) {
-            Some(earlier) if *earlier == subscriber => {}
+        let subscription = parse_row(&columns, &cells, default_op).map_err(|fault| ImportError::Line(line, fault))?;
+        let imsi = subscription.subscriber.imsi;
+        let index = *seen.entry(imsi).or_insert(import.lines.len());
+        match import.subscriptions.get(index) {
+            Some(earlier) if *earlier == subscription => {}
             Some(_) => {
-                let fault =
-                    format!("IMSI {} is also on line {}, with other values", subscriber.imsi, import.lines[index]);
+                let fault = format!("IMSI {imsi} is also on line {}, with other values", import.lines[index]);
                 return Err(ImportError::Line(line, fault));
             }
             None => {
-                import.subscribers.push(subscriber);
+                import.subscriptions.push(subscription);
                 import.lines.push(line);
             }
         }

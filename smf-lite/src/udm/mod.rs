@@ -4,18 +4,20 @@ pub mod import;
 
 use crate::config::{Config, SuciKey, SuciProfile};
 use crate::runtime::Runtime;
+use crate::services::HomeVector;
 use crate::services::{
     AccessData, AuthenticationData, Refusal, Resync, SessionData, SubscriberData, SubscriberObserver, SupiOrSuci,
 };
 use anyhow::Context;
 use async_trait::async_trait;
 use ids5g::{Imsi, Plmn, Snssai};
-use nas::aka::{Secret, Vector};
+use nas::aka::Secret;
+use nas::eap;
 use nas::suci::{PrivateKey, Profile};
 use std::hash::{BuildHasher, RandomState};
 use std::{net::IpAddr, rc::Rc, time::Duration};
 
-pub use crate::store::{Field, Store, StoreError, Subscriber, Written};
+pub use crate::store::{AuthMethod, Field, FurtherField, Store, StoreError, Subscriber, Subscription, Written};
 
 /// How often the database is asked what other processes have changed.
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
@@ -34,7 +36,7 @@ impl From<StoreError> for Refusal {
 }
 
 fn read_key(key: &SuciKey) -> anyhow::Result<PrivateKey> {
-    let text = crate::text::decode(&std::fs::read(&key.file)?);
+    let text = config_file::decode(&std::fs::read(&key.file)?);
     let octets =
         Secret::from_hex(text.trim()).context("it must hold 64 hexadecimal digits (`openssl rand -hex 32`)")?;
     let profile = if key.profile == SuciProfile::A { Profile::A } else { Profile::B };
@@ -67,11 +69,11 @@ impl Udm {
 
     /// The sequence number of a subscriber's last challenge.
     pub(crate) fn sequence(&self, imsi: Imsi) -> Result<u64, Refusal> {
-        Ok(self.subscriber(imsi)?.sqn)
+        Ok(self.subscription(imsi)?.subscriber.sqn)
     }
 
-    fn subscriber(&self, imsi: Imsi) -> Result<Subscriber, Refusal> {
-        self.store.get(imsi)?.ok_or(Refusal::Unknown(imsi.into()))
+    fn subscription(&self, imsi: Imsi) -> Result<Subscription, Refusal> {
+        self.store.subscription(imsi)?.ok_or(Refusal::Unknown(imsi.into()))
     }
 }
 
@@ -82,25 +84,34 @@ impl AuthenticationData for Udm {
         supi_or_suci: &SupiOrSuci,
         serving: Plmn,
         resync: Option<Resync>,
-    ) -> Result<(Imsi, Vector), Refusal> {
+    ) -> Result<(Imsi, HomeVector), Refusal> {
         let imsi = match supi_or_suci {
             SupiOrSuci::Suci(suci) => suci.reveal(&self.keys)?,
             SupiOrSuci::Imsi(imsi) => *imsi,
         };
-        let Subscriber { credentials, amf, .. } = self.subscriber(imsi)?;
+        let Subscription { subscriber: Subscriber { credentials, amf, .. }, authentication, .. } =
+            self.subscription(imsi)?;
         let seen = resync
             .map(|resync| credentials.verify_auts(&resync.rand, &resync.auts).ok_or(Refusal::WrongKey(imsi.into())));
-        let sequence = self.store.next_sequence(imsi, seen.transpose()?.unwrap_or(0))?;
-        Ok((imsi, credentials.vector(nas::random(), sequence, amf, serving)))
+        let sequence = self.store.next_sequence(imsi, seen.transpose()?)?;
+
+        let vector = match authentication {
+            AuthMethod::Aka => HomeVector::Aka(credentials.vector(nas::random(), sequence, amf, serving)),
+            AuthMethod::EapAkaPrime => {
+                HomeVector::EapAkaPrime(eap::Vector::new(&credentials, nas::random(), sequence, amf, serving))
+            }
+        };
+        Ok((imsi, vector))
     }
 }
 
 #[async_trait(?Send)]
 impl SubscriberData for Udm {
     async fn access_data(&self, imsi: Imsi) -> Result<AccessData, Refusal> {
-        let subscriber = self.subscriber(imsi)?;
+        let Subscription { subscriber, default_slices, .. } = self.subscription(imsi)?;
         Ok(AccessData {
             slices: if subscriber.slices.is_empty() { self.slices.clone() } else { subscriber.slices },
+            default_slices,
             default_dnn: subscriber.dnns.into_iter().next(),
             ambr: subscriber.ambr,
             forbidden_tacs: subscriber.forbidden_tacs,
@@ -111,8 +122,9 @@ impl SubscriberData for Udm {
     }
 
     async fn session_data(&self, imsi: Imsi) -> Result<SessionData, Refusal> {
-        let Subscriber { dnns, ambr, ipv4, ipv6, .. } = self.subscriber(imsi)?;
-        Ok(SessionData { dnns, ambr, ipv4, ipv6 })
+        let Subscription { subscriber: Subscriber { dnns, ambr, ipv4, ipv6, .. }, routes, .. } =
+            self.subscription(imsi)?;
+        Ok(SessionData { dnns, ambr, ipv4, ipv6, routes })
     }
 
     async fn is_static(&self, address: IpAddr) -> bool {

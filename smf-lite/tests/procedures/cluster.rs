@@ -6,8 +6,8 @@ use crate::world::{K, OPC, imsi};
 use futures_channel::oneshot;
 use ran_sim::{Command, Event, Ran, UeStatus};
 use sbi::{Request, Response};
-use smf_lite::config::{Config, Role};
-use smf_lite::udm::{Field, Store, Subscriber};
+use smf_lite::config::{Config, Role, Settings};
+use smf_lite::udm::{Field, FurtherField, Store, Subscriber};
 use smf_lite::{Core, Input, Link, Output, SliceOrder, view};
 use std::net::IpAddr;
 use std::time::{Duration, Instant, SystemTime};
@@ -25,7 +25,7 @@ type Call = (usize, Request, oneshot::Receiver<Response>, oneshot::Sender<Result
 pub struct Cluster {
     /// A process that is down answers nothing, not even with a reset.
     cores: Vec<Option<Core>>,
-    configs: Vec<Config>,
+    configs: Vec<Settings>,
     pub ran: Ran,
     /// In the order in which the processes name them.
     pub upfs: Vec<Upf>,
@@ -68,8 +68,9 @@ impl Cluster {
                 root(0)
             );
             let sbi = if own.is_empty() || own.contains("sbi =") { "" } else { &sbi };
-            let config = Config::parse(&format!("slices = [1, 2, 3]\n{sbi}\n{own}\n{common}")).unwrap();
-            Config { database: directory.path().join(format!("{index}.db")), ..config }
+            let mut settings = Settings::parse(&format!("slices = [1, 2, 3]\n{sbi}\n{own}\n{common}")).unwrap();
+            settings.config.database = directory.path().join(format!("{index}.db"));
+            settings
         };
 
         let configs: Vec<_> = processes.iter().enumerate().map(config).collect();
@@ -144,6 +145,10 @@ impl Cluster {
         self.subscribers().put(&[subscriber.unwrap()], true).unwrap();
     }
 
+    pub fn provision_further(&mut self, ue: usize, field: FurtherField, text: &str) {
+        crate::world::provision_further(&mut self.subscribers(), ue, field, text);
+    }
+
     pub fn subscribers(&self) -> Store {
         Store::open(&self.configs.iter().find(|config| config.roles.contains(&Role::Udm)).unwrap().database).unwrap()
     }
@@ -156,7 +161,7 @@ impl Cluster {
         let config = self.configs[process].clone();
         let date = self.epoch.1 + (self.now - self.epoch.0);
         let store = Store::open(&config.database).unwrap();
-        self.cores[process] = Some(Core::new(config, store, self.now, date).unwrap());
+        self.cores[process] = Some(Core::with_settings(config, store, self.now, date).unwrap());
         for link in self.links_of(process) {
             self.input(process, Input::Connected(Link(link as u64), ([192, 0, 2, 101], 38412).into()));
             self.ran.handle(self.now, ran_sim::Input::Connected(link));
@@ -223,7 +228,7 @@ impl Cluster {
     pub fn sent_by(&mut self, upf: usize, datagram: impl FnOnce(&mut Upf) -> Vec<u8>) {
         let from = (self.upfs[upf].address, pfcp::PORT).into();
         let is_its =
-            |config: &Config| config.roles.contains(&Role::Smf) && config.upfs.iter().any(|upf| upf.address == from);
+            |config: &Settings| config.roles.contains(&Role::Smf) && config.upfs.iter().any(|upf| upf.address == from);
         let smf = self.configs.iter().position(is_its).unwrap();
         let datagram = datagram(&mut self.upfs[upf]);
         self.input(smf, Input::N4(from, &datagram));
@@ -231,8 +236,8 @@ impl Cluster {
     }
 
     pub fn reload(&mut self, process: usize, change: impl FnOnce(&mut Config)) {
-        change(&mut self.configs[process]);
-        self.input(process, Input::Command(smf_lite::Command::Reload(Box::new(self.configs[process].clone()))));
+        change(&mut self.configs[process].config);
+        self.input(process, Input::Command(smf_lite::Command::Reload(Box::new(self.configs[process].config.clone()))));
         self.settle();
     }
 

@@ -12,11 +12,12 @@ fn write_capture(world: &World, path: &Path) {
     std::fs::write(path, capture_file::in_memory(capture_file::Link::UpperPdu, packets).unwrap()).unwrap();
 }
 
-fn tshark(world: &World) -> String {
+pub fn tshark(world: &World) -> String {
     let path = world.directory.path().join("wire.pcap");
     write_capture(world, &path);
-    let output =
-        std::process::Command::new("tshark").args(["-V", "-o", "nas-5gs.null_decipher:TRUE", "-r"]).arg(path).output();
+    let is_readable = matches!(world.config.amf.ciphering[0], smf_lite::config::Ciphering::Nea0);
+    let decipher = format!("nas-5gs.null_decipher:{}", if is_readable { "TRUE" } else { "FALSE" });
+    let output = std::process::Command::new("tshark").args(["-V", "-o", &decipher, "-r"]).arg(path).output();
     let text = String::from_utf8(output.expect("tshark is installed").stdout).unwrap();
     let complaints: Vec<_> = text
         .lines()
@@ -30,9 +31,10 @@ fn tshark(world: &World) -> String {
     text
 }
 
-fn assert_shown(text: &str, expected: &[&str]) {
+#[track_caller]
+pub fn assert_shown(text: &str, expected: &[&str]) {
     let missing: Vec<_> = expected.iter().filter(|line| !text.contains(**line)).collect();
-    assert!(missing.is_empty(), "tshark does not show {missing:#?}");
+    assert!(missing.is_empty(), "tshark does not show {missing:#?} in {text}");
 }
 
 #[test]

@@ -3,10 +3,12 @@
 #![allow(clippy::unwrap_used, reason = "helpers of tests")]
 
 mod admission;
+mod amf_handover;
 mod amfs;
 mod anchors;
 mod cluster;
 mod decoded;
+mod eap;
 mod events;
 mod faults;
 mod gnbs;
@@ -14,11 +16,16 @@ mod handover;
 mod hostile;
 mod idle;
 mod influence;
+mod log;
 mod paths;
+mod phone;
+mod phones;
 mod plane;
 mod qos;
+mod radio;
 mod registration;
 mod roaming;
+mod routers;
 mod services;
 mod sessions;
 mod slices;

@@ -53,7 +53,7 @@ fn configured_flows_come_with_the_session_and_go_with_a_reload() {
     let mut world = World::attached(&policy.concat(), &[SESSION]);
     assert_eq!((flows(&world), world.upf.only().pdrs[&4].qer_ids.len()), (vec![1, 2, 3], 2));
 
-    let config = Config { flows: Default::default(), ..world.config.clone() };
+    let config = Config { flows: Default::default(), ..world.config.config.clone() };
     world.input(smf_lite::Input::Command(smf_lite::Command::Reload(Box::new(config))));
     assert_eq!(flows(&world), [1]);
 }

@@ -11,12 +11,17 @@ use smf_lite::udm::Field;
 
 const VISITED: usize = 0;
 const HOME: usize = 1;
-const IN_SLICE: &str = "[[ue.session]]\ntype = \"ipv4v6\"\nslice = 3";
+pub const IN_SLICE: &str = "[[ue.session]]\ntype = \"ipv4v6\"\nslice = 3";
 
 /// UPFs 0 and 1 serve the two visited tracking areas, and UPF 2 is at home. Visited slice 2 stands for home slice 3.
 ///
 /// Each text has more keys of that network: those of its partner in the first line, and its own after that.
 pub fn abroad(visited: &str, home: &str, ues: &[&str]) -> Cluster {
+    abroad_with(visited, home, "", ues)
+}
+
+/// `of_dnn` has more keys of the home network's DNN, each after a comma.
+pub fn abroad_with(visited: &str, home: &str, of_dnn: &str, ues: &[&str]) -> Cluster {
     let [(of_home, visited), (of_visited, home)] =
         [visited, home].map(|text| text.split_once('\n').unwrap_or((text, "")));
     let visited = format!(
@@ -32,7 +37,7 @@ pub fn abroad(visited: &str, home: &str, ues: &[&str]) -> Cluster {
         r#"roles = ["nrf", "nssf", "nsacf", "udm", "ausf", "smf"]
         sbi = {{ listen = "192.0.2.11", cleartext = true }}
         upf = [{{ address = "192.0.2.60" }}]
-        dnn = [{{ name = "internet", ipv4_pool = "10.45.0.0/30", ipv6_pool = "2001:db8::/48", dns = ["192.0.2.53"] }}]
+        dnn = [{{ name = "internet", ipv4_pool = "10.45.0.0/30", ipv6_pool = "2001:db8::/48", dns = ["192.0.2.53"]{of_dnn} }}]
         partner = [{{ plmn = "001-02", {of_visited} }}]
         {home}"#
     );

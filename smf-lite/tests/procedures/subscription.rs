@@ -53,10 +53,15 @@ fn a_new_key_shuts_out_a_ue_with_the_old_one() {
 #[test]
 fn a_new_ambr_reaches_the_ue_the_gnb_and_the_upf() {
     let mut world = World::attached("", &[SESSION]);
+
     world.provision(0, &[(Field::Uplink, "20 Mbps"), (Field::Downlink, "20 Mbps")]);
     world.pass(1);
     assert_eq!(world.ue(0).sessions[0].ambr, Rates::both(20_000_000));
-    assert_eq!((world.sent("ContextModificationRequest"), world.sent("SessionModifyRequest")), (1, 1));
+    let is_new = |message: &ngap::Message| matches!(message, ngap::Message::ContextModificationRequest(request) if request.ambr.is_some());
+    assert_eq!(
+        (world.down.iter().filter(|(_, message)| is_new(message)).count(), world.sent("SessionModifyRequest")),
+        (1, 1)
+    );
     assert!(world.upf.only().qers.values().any(|qer| qer.mbr.is_some_and(|mbr| mbr.downlink_kbps == 20_000)));
 }
 

@@ -3,10 +3,10 @@
 use crate::upf::Upf;
 use futures_channel::oneshot;
 use ids5g::Imsi;
-use ngap::Message;
+use ngap::{FurtherMessage, Message};
 use ran_sim::{Command, Event, Ran, UeStatus};
-use smf_lite::config::Config;
-use smf_lite::udm::{Field, Store, Subscriber};
+use smf_lite::config::Settings;
+use smf_lite::udm::{Field, FurtherField, Store, Subscriber};
 use smf_lite::{Core, Input, Link, Output, view};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};
@@ -46,6 +46,17 @@ pub fn count(core: &Core, label: &str) -> u64 {
         .sum()
 }
 
+/// Gives a stored subscriber one further value, and no other.
+pub fn provision_further(store: &mut Store, ue: usize, field: FurtherField, text: &str) {
+    let id = imsi(ue).to_string();
+    let basic = [(Field::Imsi, id.as_str()), (Field::K, K), (Field::Opc, OPC)];
+    let basic = |wanted| basic.iter().find(|(of, _)| *of == wanted).map(|(_, text)| *text);
+    let mut subscription =
+        smf_lite::udm::Subscription::parse(basic, |wanted| (wanted == field).then_some(text)).unwrap();
+    subscription.subscriber = store.get(imsi(ue)).unwrap().unwrap();
+    store.put_subscriptions(&[subscription], true).unwrap();
+}
+
 pub struct World {
     pub core: Core,
     pub ran: Ran,
@@ -58,6 +69,7 @@ pub struct World {
     /// Every NGAP message from the core, and every one to it.
     pub down: Vec<(Link, Message)>,
     pub up: Vec<(Link, Vec<u8>)>,
+    pub further: Vec<(Link, FurtherMessage)>,
     /// All of N2 and N4 in order, each message with the name of its protocol.
     pub wire: Vec<(&'static str, Vec<u8>)>,
     pub usage: Vec<view::UsageRecord>,
@@ -65,7 +77,7 @@ pub struct World {
     pub closed: Vec<Link>,
     /// Loses the NGAP messages, in either direction, that this chooses.
     pub loses: Box<dyn FnMut(&Message) -> bool>,
-    pub config: Config,
+    pub config: Settings,
     pub directory: tempfile::TempDir,
 }
 
@@ -80,8 +92,8 @@ impl World {
         )
         .unwrap();
 
-        let mut config = Config::parse(&format!("slices = [1, \"2-00000a\"]\n{core}\n{NETWORKS}")).unwrap();
-        config.database = directory.path().join("subscribers.db");
+        let mut config = Settings::parse(&format!("slices = [1, \"2-00000a\"]\n{core}\n{NETWORKS}")).unwrap();
+        config.config.database = directory.path().join("subscribers.db");
         let mut ran = "plmn = \"001-01\"\namf = \"192.0.2.1\"\n".to_owned();
         for (id, tac, slices) in [(1, 1, "[1, \"2-00000a\"]"), (2, 1, "[1, \"2-00000a\"]"), (3, 2, "[1]")] {
             ran += &format!("[[gnb]]\nid = {id}\nn3 = \"192.0.2.10{id}\"\ntac = {tac}\nslices = {slices}\n");
@@ -94,7 +106,7 @@ impl World {
         let now = Instant::now();
         let open = || Store::open(&config.database).unwrap();
         let mut world = Self {
-            core: Core::new(config.clone(), open(), now, SystemTime::now()).unwrap(),
+            core: Core::with_settings(config.clone(), open(), now, SystemTime::now()).unwrap(),
             ran: Ran::new(ran_sim::config::Config::parse(&ran).unwrap(), now),
             upf: Upf::new(config.upfs[0].address.ip()),
             now,
@@ -103,6 +115,7 @@ impl World {
             events: Vec::new(),
             down: Vec::new(),
             up: Vec::new(),
+            further: Vec::new(),
             wire: Vec::new(),
             usage: Vec::new(),
             tunnelled: Vec::new(),
@@ -145,6 +158,10 @@ impl World {
         self.store.put(&[subscriber.unwrap()], true).unwrap();
     }
 
+    pub fn provision_further(&mut self, ue: usize, field: FurtherField, text: &str) {
+        provision_further(&mut self.store, ue, field, text);
+    }
+
     /// Gives a gNB a new association.
     pub fn connect(&mut self, gnb: usize) {
         self.links[gnb].0 += 10;
@@ -160,9 +177,13 @@ impl World {
 
     /// Replaces the core as `kill -9` and a new start would.
     pub fn restart_core(&mut self) {
-        self.core =
-            Core::new(self.config.clone(), Store::open(&self.config.database).unwrap(), self.now, SystemTime::now())
-                .unwrap();
+        self.core = Core::with_settings(
+            self.config.clone(),
+            Store::open(&self.config.database).unwrap(),
+            self.now,
+            SystemTime::now(),
+        )
+        .unwrap();
         for gnb in 0..3 {
             self.ran.handle(self.now, ran_sim::Input::Closed(gnb));
         }
@@ -225,7 +246,10 @@ impl World {
     fn carry_down(&mut self, output: Output) {
         match output {
             Output::N2(link, _, octets) => {
-                let message = Message::decode(&octets).unwrap();
+                let Ok(message) = Message::decode(&octets) else {
+                    self.further.push((link, FurtherMessage::decode(&octets).unwrap()));
+                    return self.wire.push(("ngap", octets));
+                };
                 if let Some(gnb) =
                     self.links.iter().position(|known| *known == link).filter(|_| !(self.loses)(&message))
                 {

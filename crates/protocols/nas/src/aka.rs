@@ -72,7 +72,7 @@ pub struct Answer {
     pub kausf: Secret<32>,
 }
 
-fn sqn(value: u64) -> Sqn {
+pub(crate) fn sqn(value: u64) -> Sqn {
     let [_, _, octets @ ..] = value.to_be_bytes();
     Sqn::new(&octets)
 }
@@ -83,7 +83,7 @@ impl Credentials {
         Self { k, opc: Secret(*Opc::from_op(&K::new(&k.0), &Op::new(&op.0)).as_octets()) }
     }
 
-    fn milenage(&self) -> Milenage {
+    pub(crate) fn milenage(&self) -> Milenage {
         Milenage::new(&K::new(&self.k.0), &Opc::new(&self.opc.0))
     }
 

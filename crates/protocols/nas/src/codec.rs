@@ -1,6 +1,9 @@
 //! Maps this crate's fields to the values of `oxirush-nas` IEs, which frames them.
 
+use oxirush_nas::DecodeOptions;
+use oxirush_nas::nas_5gs::Nas5gmmMessage::{IdentityResponse, RegistrationRequest};
 use oxirush_nas::nas_5gs::Octets;
+use oxirush_nas::nas_5gs::{Nas5gmmMessageType, Nas5gsMessage, Nas5gsmMessageType};
 
 /// The value part of an IE.
 pub(crate) trait Value: Sized {
@@ -27,6 +30,7 @@ pub(crate) use value;
 
 value! {
     u8, |octet| vec![*octet], |octets| *octets.first()?;
+    bool, |flag| vec![u8::from(*flag)], |octets| octets.first()? & 1 != 0;
     Vec<u8>, |octets| octets.clone(), |octets| octets.to_vec();
     [u8; 14], |octets| octets.to_vec(), |octets| octets.try_into().ok()?;
     [u8; 16], |octets| octets.to_vec(), |octets| octets.try_into().ok()?;
@@ -109,12 +113,14 @@ pub(crate) fn sized(octets: &[u8]) -> Vec<u8> {
 
 /// Declares the messages of one protocol: `Ours = TheirVariant(TheirType) { mandatory } { optional }`, each field as
 /// `name: Type = their_name TheirType`. An optional IE that means nothing counts as absent (TS 24.501 7.7.1).
+/// A third group, `more`, names the message's fields of the protocol's `MoreIes`.
 macro_rules! messages {
     ($theirs:ident; $(
         #[doc = $doc:literal]
         $name:ident = $variant:ident($inner:ident)
         { $($field:ident: $kind:ty = $their_field:ident $their_kind:ident),* }
         { $($option:ident: $option_kind:ty = $their_option:ident $their_option_kind:ident),* }
+        $(more { $($more:ident = $their_more:ident $their_more_kind:ident),* })?
     )*) => {
         $(
             #[doc = $doc]
@@ -150,16 +156,31 @@ macro_rules! messages {
                 match self { $(Self::$name(_) => stringify!($name),)* }
             }
 
-            fn lower(&self) -> oxi::$theirs {
+            fn lower(&self, more: &MoreIes) -> oxi::$theirs {
                 use $crate::codec::{Held, Value};
                 match self {$(
                     Self::$name(ours) => {
                         let mut theirs = oxi::$inner::new($(oxi::$their_kind { value: Held::hold(ours.$field.put()) }),*);
                         $(theirs.$their_option =
                             ours.$option.as_ref().map(|value| oxi::$their_option_kind { value: Held::hold(value.put()) });)*
+                        $($(if let Some(value) = &more.$more {
+                            theirs.$their_more = Some(oxi::$their_more_kind { value: Held::hold(value.put()) });
+                        })*)?
                         oxi::$theirs::$variant(Box::new(theirs))
                     }
                 )*}
+            }
+
+            fn more(theirs: &oxi::$theirs) -> MoreIes {
+                use $crate::codec::Held;
+                let mut more = MoreIes::default();
+                match theirs {
+                    $(oxi::$theirs::$variant(theirs) => {
+                        $($(more.$more = theirs.$their_more.as_ref().and_then(|ie| ie.value.read());)*)?
+                    })*
+                    _ => {}
+                }
+                more
             }
 
             fn raise(theirs: &oxi::$theirs) -> Result<Self, $crate::Error> {
@@ -203,4 +224,25 @@ pub(crate) use causes;
 
 pub(crate) fn syntax(error: oxirush_nas::nas_5gs::NasError) -> crate::Error {
     crate::Error::Syntax(error.to_string())
+}
+
+/// Reads a message of either protocol, and takes optional IEs in any order.
+pub(crate) fn decode(octets: &[u8]) -> Result<Nas5gsMessage, crate::Error> {
+    Nas5gsMessage::decode_with(octets, DecodeOptions::STRICT.with_out_of_sequence()).or_else(|error| {
+        // SIMs and modems bend the format of their identities, and `Identity` makes sense of those.
+        match Nas5gsMessage::decode_lenient(octets) {
+            Ok((message @ Nas5gsMessage::Gmm(_, RegistrationRequest(_) | IdentityResponse(_)), _)) => Ok(message),
+            _ => Err(syntax(error)),
+        }
+    })
+}
+
+/// The name of a plain message, also of one that cannot be decoded; for logs.
+pub fn name_of(octets: &[u8]) -> String {
+    let name = match *octets {
+        [0x7e, _, kind, ..] => Nas5gmmMessageType::try_from(kind).ok().map(|kind| format!("{kind:?}")),
+        [0x2e, _, _, kind, ..] => Nas5gsmMessageType::try_from(kind).ok().map(|kind| format!("{kind:?}")),
+        _ => None,
+    };
+    name.unwrap_or_else(|| "message without a type".into())
 }

@@ -86,7 +86,9 @@ value! {
         |octets| {
             octets.first().filter(|first| matches!(*first & 7, 3 | 5))?;
             let nibbles = octets.iter().flat_map(|octet| [octet & 15, octet >> 4]).skip(1);
-            Self::new(&nibbles.map_while(|digit| char::from_digit(digit.into(), 10)).collect::<String>())?
+            let digits: String = nibbles.map_while(|digit| char::from_digit(digit.into(), 10)).take(16).collect();
+            // Some UEs leave out the software version, or the check digit.
+            Self::new(&if digits.len() == 14 { digits + "00" } else { digits })?
         };
     Identity,
         |identity| match identity {
@@ -96,9 +98,9 @@ value! {
             Self::None => vec![0],
         },
         |octets| match octets.first()? & 7 {
-            1 => Self::Suci(Suci(octets.to_vec())),
+            1 => Self::Suci(Suci::received(octets)),
             2 => Self::Guti(Value::get(octets)?),
-            3 | 5 => Self::Pei(Value::get(octets)?),
+            3 | 5 => Value::get(octets).map_or(Self::None, Self::Pei),
             _ => Self::None,
         };
 }

@@ -5,6 +5,7 @@
 
 pub mod aka;
 mod codec;
+pub mod eap;
 mod identity;
 pub mod mm;
 mod mobility;
@@ -16,13 +17,16 @@ mod slicing;
 pub mod sm;
 pub mod sor;
 pub mod suci;
+mod time;
 
+pub use codec::name_of;
 pub use identity::{Identity, IdentityKind, Pei};
 pub use mobility::*;
 pub use qos::{FlowChange, RuleChange};
 pub use roaming::{Mapped, info_for_ue, read_info_for_ue};
 pub use session::*;
 pub use slicing::*;
+pub use time::{NetworkTime, TimeZone};
 
 /// Why octets are not a message, or a message has no octets.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -1,7 +1,7 @@
 //! 5GS mobility management messages (TS 24.501 8.2), without their security header.
 
-use crate::codec::{causes, messages, syntax};
-use crate::{Error, Identity, IdentityKind, Mapped, Pei, mobility::*, slicing::*};
+use crate::codec::{causes, decode, messages, syntax};
+use crate::{Error, Identity, IdentityKind, Mapped, NetworkTime, Pei, TimeZone, mobility::*, slicing::*};
 use ids5g::{Dnn, Guti, STmsi, Snssai};
 use oxirush_nas::nas_5gs as oxi;
 
@@ -46,6 +46,10 @@ messages! { Nas5gmmMessage;
         sessions: SessionSet = pdu_session_status NasPduSessionStatus,
         mico: Mico = mico_indication NasMicoIndication,
         container: Vec<u8> = nas_message_container NasMessageContainer
+    } more {
+        usage = ue_usage_setting NasUeUsageSetting,
+        drx = requested_drx_parameters NasFGsDrxParameters,
+        update = fgs_update_type NasFGsUpdateType
     }
     /// TS 24.501 8.2.7.
     RegistrationAccept = RegistrationAccept(NasRegistrationAccept) {
@@ -70,6 +74,9 @@ messages! { Nas5gmmMessage;
         times: TimeValidity = s_nssai_time_validity_information NasSNssaiTimeValidityInformation,
         on_demand: OnDemand = on_demand_nssai NasOnDemandNssai,
         container: SliceContainer = registration_accept_type_6_ie_container NasType6IeContainer
+    } more {
+        features = fgs_network_feature_support NasFGsNetworkFeatureSupport,
+        drx = negotiated_drx_parameters NasFGsDrxParameters
     }
     /// TS 24.501 8.2.8.
     RegistrationComplete = RegistrationComplete(NasRegistrationComplete) {} {
@@ -130,6 +137,11 @@ messages! { Nas5gmmMessage;
         cells: CellValidity = s_nssai_location_validity_information NasSNssaiLocationValidityInformation,
         partly_allowed: PartialSlices = partially_allowed_nssai NasPartialNssai,
         partly_rejected: PartialSlices = partially_rejected_nssai NasPartialNssai
+    } more {
+        short_name = short_name_for_network NasNetworkName,
+        time_zone = local_time_zone NasTimeZone,
+        time = universal_time_and_local_time_zone NasTimeZoneAndTime,
+        summer_hours = network_daylight_saving_time NasDaylightSavingTime
     }
     /// TS 24.501 8.2.20.
     ConfigurationUpdateComplete = ConfigurationUpdateComplete(NasConfigurationUpdateComplete) {} {}
@@ -139,13 +151,19 @@ messages! { Nas5gmmMessage;
     } {
         rand: [u8; 16] = authentication_parameter_rand NasAuthenticationParameterRand,
         autn: [u8; 16] = authentication_parameter_autn NasAuthenticationParameterAutn
+    } more {
+        eap = eap_message NasEapMessage
     }
     /// TS 24.501 8.2.2.
     AuthenticationResponse = AuthenticationResponse(NasAuthenticationResponse) {} {
         response: [u8; 16] = authentication_response_parameter NasAuthenticationResponseParameter
+    } more {
+        eap = eap_message NasEapMessage
     }
     /// TS 24.501 8.2.5.
-    AuthenticationReject = AuthenticationReject(NasAuthenticationReject) {} {}
+    AuthenticationReject = AuthenticationReject(NasAuthenticationReject) {} {} more {
+        eap = eap_message NasEapMessage
+    }
     /// TS 24.501 8.2.4.
     AuthenticationFailure = AuthenticationFailure(NasAuthenticationFailure) { cause: Cause = fgmm_cause NasFGmmCause } {
         auts: [u8; 14] = authentication_failure_parameter NasAuthenticationFailureParameter
@@ -162,6 +180,9 @@ messages! { Nas5gmmMessage;
     } {
         imeisv: ImeisvWanted = imeisv_request NasImeisvRequest,
         resend: ResendWanted = additional_5g_security_information NasAdditional5gSecurityInformation
+    } more {
+        eap = eap_message NasEapMessage,
+        abba = abba NasAbba
     }
     /// TS 24.501 8.2.26.
     SecurityModeComplete = SecurityModeComplete(NasSecurityModeComplete) {} {
@@ -200,17 +221,76 @@ crate::codec::value! {
     RequestedDnn, |dnn| dnn.0.as_ref().map_or(vec![1, b'?'], Dnn::put), |octets| Self(Dnn::get(octets));
 }
 
-impl Message {
+/// Optional IEs that stand beside a message's struct. Each message reads and writes those that it can carry.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MoreIes {
+    /// The UE's usage setting.
+    pub usage: Option<Usage>,
+    /// The Requested or the Negotiated DRX parameters.
+    pub drx: Option<Drx>,
+    /// The 5GS update type.
+    pub update: Option<UpdateType>,
+    /// The 5GS network feature support. It takes the place of [`RegistrationAccept::features`].
+    pub features: Option<FeatureSupport>,
+    /// The short name for the network.
+    pub short_name: Option<NetworkName>,
+    /// The local time zone.
+    pub time_zone: Option<TimeZone>,
+    /// The universal time and the local time zone.
+    pub time: Option<NetworkTime>,
+    /// How much of the time zone is daylight saving time: 0 to 2 hours.
+    pub summer_hours: Option<u8>,
+    /// An EAP packet.
+    pub eap: Option<Vec<u8>>,
+    /// The ABBA parameter that goes with an EAP-Success.
+    pub abba: Option<Vec<u8>>,
+}
+
+/// A message with all its IEs.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct FullMessage {
+    /// The message.
+    pub message: Message,
+    /// Its other IEs.
+    pub more: MoreIes,
+}
+
+impl<T: Into<Message>> From<T> for FullMessage {
+    fn from(message: T) -> Self {
+        Self { message: message.into(), more: MoreIes::default() }
+    }
+}
+
+impl FullMessage {
     /// Reads a plain message.
     pub fn decode(octets: &[u8]) -> Result<Self, Error> {
-        match oxi::Nas5gsMessage::decode(octets).map_err(syntax)? {
-            oxi::Nas5gsMessage::Gmm(_, message) => Self::raise(&message),
+        match decode(octets)? {
+            oxi::Nas5gsMessage::Gmm(_, theirs) => {
+                Ok(Self { message: Message::raise(&theirs)?, more: Message::more(&theirs) })
+            }
             _ => Err(Error::Unsupported),
         }
     }
 
     /// Writes a plain message. It fails if an IE is longer than its message allows.
     pub fn encode(&self) -> Result<Vec<u8>, Error> {
-        oxi::Nas5gsMessage::new_5gmm(self.lower()).encode().map_err(syntax)
+        self.message.encode_with(&self.more)
+    }
+}
+
+impl Message {
+    /// Reads a plain message.
+    pub fn decode(octets: &[u8]) -> Result<Self, Error> {
+        FullMessage::decode(octets).map(|full| full.message)
+    }
+
+    /// Writes a plain message. It fails if an IE is longer than its message allows.
+    pub fn encode(&self) -> Result<Vec<u8>, Error> {
+        self.encode_with(&MoreIes::default())
+    }
+
+    fn encode_with(&self, more: &MoreIes) -> Result<Vec<u8>, Error> {
+        oxi::Nas5gsMessage::new_5gmm(self.lower(more)).encode().map_err(syntax)
     }
 }

@@ -40,6 +40,37 @@ pub struct Features {
     pub emergency: bool,
 }
 
+/// The 5GS network feature support, with voice.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct FeatureSupport {
+    /// Whether IMS voice is supported over 3GPP access. Without it a voice-centric UE turns 5G off (TS 24.501 4.3.2).
+    pub ims_voice: bool,
+    /// Whether emergency sessions are offered over NR.
+    pub emergency: bool,
+}
+
+/// What a UE cannot do without (TS 24.501 9.11.3.55).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Usage {
+    /// Calls.
+    VoiceCentric,
+    /// Data.
+    DataCentric,
+}
+
+/// The 5GS DRX parameters (TS 24.501 9.11.3.2A): a UE's own paging cycle of 32, 64, 128 or 256 frames, or none.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Drx(pub Option<u16>);
+
+const DRX_CYCLES: [Option<u16>; 5] = [None, Some(32), Some(64), Some(128), Some(256)];
+
+/// The 5GS update type (TS 24.501 9.11.3.9A).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct UpdateType {
+    /// NG-RAN-RCU: the radio capability that the AMF has stored is out of date.
+    pub radio_capability_changed: bool,
+}
+
 /// The de-registration type, for 3GPP access.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct DeregistrationType {
@@ -176,6 +207,11 @@ impl Timer3 {
         Self(TIMER_UNITS.into_iter().find_map(fit).unwrap_or(6 << 5 | 31))
     }
 
+    /// The octet as it is sent.
+    pub fn octet(self) -> u8 {
+        self.0
+    }
+
     /// How long it runs; `None` if it is switched off.
     pub fn duration(self) -> Option<Duration> {
         let (_, unit) = TIMER_UNITS.into_iter().find(|(code, _)| *code == self.0 >> 5)?;
@@ -263,6 +299,18 @@ value! {
     };
     RegistrationResult, |of| vec![1 | u8::from(of.emergency) << 5], |octets| Self { emergency: octets.first()? & 0x20 != 0 };
     Features, |of| vec![u8::from(of.emergency) << 2, 0], |octets| Self { emergency: octets.first()? & 4 != 0 };
+    FeatureSupport,
+        |of| vec![u8::from(of.ims_voice) | u8::from(of.emergency) << 2, 0],
+        |octets| octets.first().map(|octet| Self { ims_voice: octet & 1 != 0, emergency: octet & 4 != 0 })?;
+    Usage,
+        |usage| vec![u8::from(*usage == Self::DataCentric)],
+        |octets| if octets.first()? & 1 == 0 { Self::VoiceCentric } else { Self::DataCentric };
+    Drx,
+        |drx| vec![DRX_CYCLES.iter().position(|cycle| *cycle == drx.0).unwrap_or(0) as u8],
+        |octets| Self(DRX_CYCLES.get(usize::from(octets.first()? & 15)).copied().flatten());
+    UpdateType,
+        |of| vec![u8::from(of.radio_capability_changed) << 1],
+        |octets| Self { radio_capability_changed: octets.first()? & 2 != 0 };
     DeregistrationType,
         |of| vec![1 | u8::from(of.register_again) << 2 | u8::from(of.switch_off) << 3],
         |octets| octets.first().map(|octet| Self { switch_off: octet & 8 != 0, register_again: octet & 4 != 0 })?;

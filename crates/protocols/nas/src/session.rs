@@ -34,6 +34,10 @@ pub struct ConfigurationOption {
 pub struct Options(pub Vec<ConfigurationOption>);
 
 impl Options {
+    /// A P-CSCF's IPv6 address.
+    pub const P_CSCF_V6: u16 = 0x0001;
+    /// A P-CSCF's IPv4 address.
+    pub const P_CSCF_V4: u16 = 0x000c;
     /// A DNS server's IPv6 address.
     pub const DNS_V6: u16 = 0x0003;
     /// A DNS server's IPv4 address.

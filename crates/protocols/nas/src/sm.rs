@@ -1,6 +1,6 @@
 //! 5GS session management messages (TS 24.501 8.3).
 
-use crate::codec::{causes, messages, syntax};
+use crate::codec::{causes, decode, messages, syntax};
 use crate::{Error, FlowChange, Mapped, RuleChange, session::*};
 use ids5g::{Dnn, Rates, SessionType, Snssai};
 use oxirush_nas::nas_5gs as oxi;
@@ -25,6 +25,7 @@ causes! {
     SLICE_FULL = 69,
     UNKNOWN_DNN_IN_SLICE = 70,
     INVALID_PTI = 81,
+    INTEGRITY_RATE_TOO_LOW = 82,
     QOS_OPERATION_ERROR = 83,
     INVALID_MANDATORY_INFORMATION = 96,
     UNKNOWN_MESSAGE_TYPE = 97,
@@ -40,6 +41,8 @@ messages! { Nas5gsmMessage;
         ssc_mode: u8 = ssc_mode NasSscMode,
         capability: Capability = fgsm_capability NasFGsmCapability,
         options: Options = extended_protocol_configuration_options NasExtendedProtocolConfigurationOptions
+    } more {
+        always_on = always_on_pdu_session_requested NasAlwaysOnPduSessionRequested
     }
     /// TS 24.501 8.3.2.
     EstablishmentAccept = PduSessionEstablishmentAccept(NasPduSessionEstablishmentAccept) {
@@ -54,6 +57,8 @@ messages! { Nas5gsmMessage;
         flows: Vec<FlowChange> = authorized_qos_flow_descriptions NasQosFlowDescriptions,
         options: Options = extended_protocol_configuration_options NasExtendedProtocolConfigurationOptions,
         dnn: Dnn = dnn NasDnn
+    } more {
+        always_on = always_on_pdu_session_indication NasAlwaysOnPduSessionIndication
     }
     /// TS 24.501 8.3.3.
     EstablishmentReject = PduSessionEstablishmentReject(NasPduSessionEstablishmentReject) {
@@ -63,6 +68,8 @@ messages! { Nas5gsmMessage;
     ModificationRequest = PduSessionModificationRequest(NasPduSessionModificationRequest) {} {
         rules: Vec<RuleChange> = requested_qos_rules NasQosRules,
         flows: Vec<FlowChange> = requested_qos_flow_descriptions NasQosFlowDescriptions
+    } more {
+        always_on = always_on_pdu_session_requested NasAlwaysOnPduSessionRequested
     }
     /// TS 24.501 8.3.8.
     ModificationReject = PduSessionModificationReject(NasPduSessionModificationReject) {
@@ -76,6 +83,8 @@ messages! { Nas5gsmMessage;
         flows: Vec<FlowChange> = authorized_qos_flow_descriptions NasQosFlowDescriptions,
         options: Options = extended_protocol_configuration_options NasExtendedProtocolConfigurationOptions,
         alternative: Snssai = alternative_s_nssai NasSNssai
+    } more {
+        always_on = always_on_pdu_session_indication NasAlwaysOnPduSessionIndication
     }
     /// TS 24.501 8.3.10.
     ModificationComplete = PduSessionModificationComplete(NasPduSessionModificationComplete) {} {}
@@ -114,17 +123,35 @@ impl Header {
     }
 }
 
+/// Optional IEs that stand beside a message's struct. Each message reads and writes those that it can carry.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MoreIes {
+    /// Whether the UE asks for an always-on session, or whether it gets one.
+    pub always_on: Option<bool>,
+}
+
 impl Message {
     /// Reads a message.
     pub fn decode(octets: &[u8]) -> Result<Self, Error> {
-        match oxi::Nas5gsMessage::decode(octets).map_err(syntax)? {
-            oxi::Nas5gsMessage::Gsm(_, message) => Self::raise(&message),
+        Self::decode_with_more(octets).map(|(message, _)| message)
+    }
+
+    /// Reads a message and its other IEs.
+    pub fn decode_with_more(octets: &[u8]) -> Result<(Self, MoreIes), Error> {
+        match decode(octets)? {
+            oxi::Nas5gsMessage::Gsm(_, theirs) => Ok((Self::raise(&theirs)?, Self::more(&theirs))),
             _ => Err(Error::Unsupported),
         }
     }
 
     /// Writes a message. It fails if an IE is longer than its message allows.
     pub fn encode(&self, header: Header) -> Result<Vec<u8>, Error> {
-        oxi::Nas5gsMessage::new_5gsm(self.lower(), header.session, header.transaction).encode().map_err(syntax)
+        self.encode_with(header, &MoreIes::default())
+    }
+
+    /// Writes a message with its other IEs.
+    pub fn encode_with(&self, header: Header, more: &MoreIes) -> Result<Vec<u8>, Error> {
+        oxi::Nas5gsMessage::new_5gsm(self.lower(more), header.session, header.transaction).encode().map_err(syntax)
     }
 }

@@ -4,6 +4,9 @@ use crate::aka::Secret;
 use ids5g::{Imsi, Plmn};
 use oxirush_security::nas_5gs::{self as oxi, HomeNetworkPrivateKey, HomeNetworkPublicKey, Protection};
 
+/// The routing indicator 0.
+const NO_ROUTING: [u8; 2] = [0xf0, 0xff];
+
 /// Why a SUCI does not give an IMSI.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum SuciError {
@@ -72,6 +75,17 @@ pub struct PublicKey {
 pub struct Suci(pub Vec<u8>);
 
 impl Suci {
+    /// A routing indicator that does not start with a digit, as on a new SIM, stands for 0.
+    pub(crate) fn received(octets: &[u8]) -> Self {
+        let mut suci = Self(octets.to_vec());
+        if suci.home().is_some()
+            && let Some(routing) = suci.0.get_mut(4..6).filter(|routing| routing[0] & 15 > 9)
+        {
+            routing.copy_from_slice(&NO_ROUTING);
+        }
+        suci
+    }
+
     /// Conceals `imsi` of the network `home`; without a key, by the null scheme.
     pub fn conceal(imsi: Imsi, home: Plmn, key: Option<&PublicKey>) -> Result<Self, SuciError> {
         let msin = imsi.msin(home).ok_or_else(|| invalid(format!("IMSI {imsi} does not belong to PLMN {home}")))?;
@@ -111,7 +125,7 @@ impl Suci {
         }
 
         // With one UDM the routing indicator means nothing, and UEs fill it in many ways.
-        octets[4..6].copy_from_slice(&[0xf0, 0xff]);
+        octets[4..6].copy_from_slice(&NO_ROUTING);
         let suci = oxi::Suci::from_nas_octets(&octets).map_err(invalid)?;
         suci.deconceal(key.map(|key| &key.key)).map_err(invalid)?.identity().parse().map_err(invalid)
     }

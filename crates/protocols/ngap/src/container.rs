@@ -24,6 +24,26 @@ impl<'a> Container<'a> {
         Ok(())
     }
 
+    /// Adds an IE in front of the one with the identifier `next`, or else at the end.
+    pub(crate) fn insert(
+        &mut self,
+        id: u16,
+        criticality: Criticality,
+        field: &impl Field,
+        next: Option<u16>,
+    ) -> Result<()> {
+        if let Some(octets) = field.write()? {
+            let place = self.0.iter().position(|other| Some(other.id.0) == next).unwrap_or(self.0.len());
+            self.0.insert(place, asn::ProtocolIEField::new(id, criticality, octets.into()));
+        }
+        Ok(())
+    }
+
+    /// The identifier and the criticality of each IE.
+    pub(crate) fn ies(&self) -> impl Iterator<Item = (u16, Criticality)> {
+        self.0.iter().map(|field| (field.id.0, field.criticality))
+    }
+
     pub(crate) fn get<T: Field>(&self, id: u16, criticality: Criticality) -> Result<T> {
         let octets = self.0.iter().find(|field| field.id.0 == id).map(|field| field.value.as_slice());
         T::read(id, criticality == Criticality::ignore, octets)
@@ -42,14 +62,13 @@ macro_rules! container {
 
         impl $name {
             #[allow(unused_mut, reason = "some containers have no fields")]
-            fn to_container(&self) -> $crate::Result<Vec<u8>> {
+            pub(crate) fn to_container(&self) -> $crate::Result<$crate::container::Container<'static>> {
                 let mut container = $crate::container::Container::default();
                 $(container.put($id, oxirush_ngap::ngap::Criticality::$criticality, &self.$field)?;)*
-                container.encode()
+                Ok(container)
             }
 
-            fn from_container(octets: &[u8]) -> $crate::Result<Self> {
-                let _container = $crate::container::Container::decode(octets)?;
+            pub(crate) fn from_container(_container: &$crate::container::Container) -> $crate::Result<Self> {
                 Ok(Self { $($field: _container.get($id, oxirush_ngap::ngap::Criticality::$criticality)?),* })
             }
         }

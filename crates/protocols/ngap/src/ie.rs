@@ -73,6 +73,30 @@ ie! {
     Capacity: asn::RelativeAMFCapacity, |capacity| asn::RelativeAMFCapacity(capacity.0), |capacity| Self(capacity.0);
     AmfSet: asn::AMFSetID, |set| asn::AMFSetID(Bits::low(set.0.into(), 10)), |set| Self(set.0.value() as u16);
     PagingDrx: asn::PagingDRX, |_| asn::PagingDRX::v128, |_| Self;
+    PagingCycle: asn::PagingDRX, |cycle| put_cycle(*cycle), |cycle| get_cycle(cycle);
+    InactiveAssistance: asn::CoreNetworkAssistanceInformationForInactive,
+        |assistance| {
+            let areas = assistance.areas.iter().map(|tai| asn::TAIListForInactiveItem::new(put_tai(*tai), None));
+            asn::CoreNetworkAssistanceInformationForInactive::new(
+                asn::UEIdentityIndexValue::indexLength10(Bits::low(assistance.identity_index.into(), 10)),
+                assistance.cycle.map(put_cycle),
+                asn::PeriodicRegistrationUpdateTimer(Bits::low(assistance.periodic_timer.into(), 8)),
+                assistance.mico.then_some(asn::MICOModeIndication::R_true),
+                asn::TAIListForInactive(areas.collect()),
+                None,
+                None,
+            )
+        },
+        |assistance| Self {
+            identity_index: match assistance.ue_identity_index_value {
+                asn::UEIdentityIndexValue::indexLength10(index) => index.value() as u16,
+                _ => return Err(Error::Unsupported("UE identity index")),
+            },
+            cycle: assistance.ue_specific_drx.map(get_cycle),
+            periodic_timer: assistance.periodic_registration_update_timer.0.value() as u8,
+            mico: assistance.mico_mode_indication.is_some(),
+            areas: assistance.tai_list_for_inactive.0.iter().map(|item| get_tai(&item.tai)).collect::<Result<_>>()?,
+        };
     ContextRequested: asn::UEContextRequest, |_| asn::UEContextRequest::requested, |_| Self;
     NodeId: asn::GlobalRANNodeID, |node| put_node(*node), |node| get_node(&node)?;
     Guami: asn::GUAMI, |guami| put_guami(*guami), |guami| get_guami(&guami)?;
@@ -301,7 +325,7 @@ fn put_node(node: NodeId) -> asn::GlobalRANNodeID {
     asn::GlobalRANNodeID::globalGNB_ID(asn::GlobalGNBID::new(put_plmn(node.plmn), id, None))
 }
 
-fn get_node(node: &asn::GlobalRANNodeID) -> Result<NodeId> {
+pub(crate) fn get_node(node: &asn::GlobalRANNodeID) -> Result<NodeId> {
     use asn::NgENBID::{longMacroNgENB_ID, macroNgENB_ID, shortMacroNgENB_ID};
     let (plmn, bits) = match node {
         asn::GlobalRANNodeID::globalGNB_ID(asn::GlobalGNBID {
@@ -319,4 +343,17 @@ fn get_node(node: &asn::GlobalRANNodeID) -> Result<NodeId> {
 
 fn get_key(key: &asn::SecurityKey) -> Result<Key> {
     key.0.as_octets().try_into().map(Key).map_err(|_| Error::Unsupported("key length"))
+}
+
+fn put_cycle(PagingCycle(frames): PagingCycle) -> asn::PagingDRX {
+    match frames {
+        ..=32 => asn::PagingDRX::v32,
+        33..=64 => asn::PagingDRX::v64,
+        65..=128 => asn::PagingDRX::v128,
+        _ => asn::PagingDRX::v256,
+    }
+}
+
+fn get_cycle(cycle: asn::PagingDRX) -> PagingCycle {
+    PagingCycle(32 << cycle as u16)
 }

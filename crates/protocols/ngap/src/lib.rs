@@ -1,19 +1,27 @@
 //! The NGAP messages (TS 38.413) that `smf-lite` and `ran-sim` exchange, as plain data.
 //!
-//! This is the only crate that sees the generated ASN.1 types. Decoding is tolerant: criticalities are not checked,
-//! because real gNBs get them wrong, and IEs without a field here are skipped.
+//! This is the only crate that sees the generated ASN.1 types. Decoding is tolerant: IEs without a field here are
+//! skipped, and the criticality of a known IE is not checked, because real gNBs get it wrong.
 
 mod cause;
 mod container;
+mod further;
 pub mod handover;
 mod ie;
 mod lists;
 mod messages;
+mod pdu;
+mod receive;
+mod security;
 pub mod transfer;
 mod types;
 
 pub use cause::Cause;
+pub use further::*;
 pub use messages::*;
+pub use pdu::MoreIes;
+pub use receive::{AnyMessage, Received, Refused, receive};
+pub use security::{IntegrityRates, Need, SecurityPolicy};
 pub use types::*;
 
 /// The SCTP port on which an AMF listens (TS 38.412).

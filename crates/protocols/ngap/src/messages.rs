@@ -1,63 +1,14 @@
 //! The messages, each with its procedure code and the identifiers and criticalities of its IEs (TS 38.413 9.4).
 
-use crate::container::container;
-use crate::{Cause, Error, Result, types::*};
+use crate::pdu::{MoreIes, messages};
+use crate::{Cause, Result, types::*};
 use ids5g::{Guami, Rates, STmsi, Snssai, Tai};
-use oxirush_ngap::aper::{Decode, Reader};
-use oxirush_ngap::ngap::{self as asn, Criticality, NGAPPDU};
-
-#[derive(Clone, Copy)]
-enum Class {
-    Request,
-    Success,
-    Failure,
-}
-
-macro_rules! messages {
-    ($($name:ident = $class:ident $code:literal $criticality:ident { $($fields:tt)* })*) => {
-        $(
-            container! {
-                #[doc = concat!(stringify!($class), " message of procedure ", $code, ".")]
-                $name { $($fields)* }
-            }
-
-            impl From<$name> for Message {
-                fn from(message: $name) -> Self {
-                    Self::$name(message)
-                }
-            }
-        )*
-
-        /// Any NGAP message.
-        #[derive(Debug, Clone, PartialEq, Eq)]
-        pub enum Message {$(
-            #[doc = concat!("See [`", stringify!($name), "`].")]
-            $name($name),
-        )*}
-
-        impl Message {
-            /// The name of the message, for logs and metrics.
-            pub fn name(&self) -> &'static str {
-                match self { $(Self::$name(_) => stringify!($name),)* }
-            }
-
-            fn parts(&self) -> Result<(Class, u8, Criticality, Vec<u8>)> {
-                Ok(match self {
-                    $(Self::$name(message) => (Class::$class, $code, Criticality::$criticality, message.to_container()?),)*
-                })
-            }
-
-            fn from_parts(class: Class, code: u8, criticality: Criticality, octets: &[u8]) -> Result<Self> {
-                match (class, code) {
-                    $((Class::$class, $code) => $name::from_container(octets).map(Self::$name),)*
-                    _ => Err(Error::Procedure { code, report: criticality != Criticality::ignore }),
-                }
-            }
-        }
-    };
-}
+use oxirush_ngap::ngap::Criticality;
 
 messages! {
+    /// The messages of the procedures that every core has. [`crate::FurtherMessage`] has the others.
+    Message;
+
     NgSetupRequest = Request 21 reject {
         node: NodeId = 27 reject, name: Option<String> = 82 ignore, areas: Vec<ServedArea> = 102 reject,
         drx: Option<PagingDrx> = 21 ignore
@@ -204,35 +155,19 @@ messages! {
 }
 
 impl Message {
-    /// Reads one PDU. Octets after it are ignored, since some stacks send their whole buffer.
-    pub fn decode(octets: &[u8]) -> Result<Self> {
-        match <NGAPPDU as Decode>::decode(&mut Reader::new(octets))? {
-            NGAPPDU::initiatingMessage(m) => {
-                Self::from_parts(Class::Request, m.procedure_code.0, m.criticality, &m.value)
-            }
-            NGAPPDU::successfulOutcome(m) => {
-                Self::from_parts(Class::Success, m.procedure_code.0, m.criticality, &m.value)
-            }
-            NGAPPDU::unsuccessfulOutcome(m) => {
-                Self::from_parts(Class::Failure, m.procedure_code.0, m.criticality, &m.value)
-            }
-            _ => Err(Error::Unsupported("kind of PDU")),
-        }
-    }
-
-    /// Writes the PDU. It fails if a value is outside the range that ASN.1 gives it.
-    pub fn encode(&self) -> Result<Vec<u8>> {
-        let (class, code, criticality, octets) = self.parts()?;
-        let procedure_code = asn::ProcedureCode(code);
-        let value = octets.into();
-        let pdu = match class {
-            Class::Request => NGAPPDU::initiatingMessage(asn::InitiatingMessage { procedure_code, criticality, value }),
-            Class::Success => NGAPPDU::successfulOutcome(asn::SuccessfulOutcome { procedure_code, criticality, value }),
-            Class::Failure => {
-                NGAPPDU::unsuccessfulOutcome(asn::UnsuccessfulOutcome { procedure_code, criticality, value })
-            }
+    /// Writes the PDU with further IEs.
+    pub fn encode_with(&self, more: &MoreIes) -> Result<Vec<u8>> {
+        let (procedure, mut container) = self.parts()?;
+        // IEs must stand in the order of their message's table.
+        let after_assistance = match self {
+            Self::ContextSetupRequest(_) => Some(28),
+            Self::HandoverRequest(_) => Some(119),
+            _ => Some(414),
         };
-        Ok(pdu.encode()?)
+        container.insert(18, Criticality::ignore, &more.inactive_assistance, after_assistance)?;
+        container.insert(50, Criticality::ignore, &more.paging_cycle, Some(103))?;
+        container.insert(19, Criticality::ignore, &more.diagnostics, None)?;
+        procedure.encode(container)
     }
 
     /// The names of the UE's connection that the message carries; neither, if it is not about one UE.

@@ -1,6 +1,6 @@
 //! What an SMF and a gNB tell each other through the AMF (TS 38.413 9.3.4).
 
-use crate::container::container;
+use crate::container::{Container, container};
 use crate::ie::{Ie, decode, encode, ie};
 use crate::lists::list;
 use crate::{Cause, Error, Result};
@@ -30,7 +30,7 @@ macro_rules! transfers {
     )*};
 }
 
-transfers!(to_container from_container: SetupRequest, ModifyRequest);
+transfers!(put get: SetupRequest, ModifyRequest, ModifyIndication, ModifyConfirm);
 transfers!(put get: SetupResponse, ModifyResponse, Failure, Reason, Released, Notify, PathSwitch, PathSwitched);
 transfers!(put get: HandoverRequired, HandoverAdmitted, HandoverCommand);
 
@@ -48,6 +48,41 @@ container! {
         ambr: Option<Rates> = 130 reject, tunnels: Vec<TunnelChange> = 140 reject, flows: Vec<FlowChange> = 135 reject,
         released: Vec<Qfi> = 137 reject
     }
+}
+
+macro_rules! containers_as_ies {
+    ($($name:ty),*) => {$(
+        impl Ie for $name {
+            fn put(&self) -> Result<Vec<u8>> {
+                self.to_container()?.encode()
+            }
+
+            fn get(octets: &[u8]) -> Result<Self> {
+                Self::from_container(&Container::decode(octets)?)
+            }
+        }
+    )*};
+}
+containers_as_ies!(SetupRequest, ModifyRequest);
+
+/// PDU Session Resource Modify Indication Transfer.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ModifyIndication {
+    /// The gNB's new end of the tunnel.
+    pub downlink: Tunnel,
+    /// The flows that take it.
+    pub flows: Vec<Qfi>,
+    /// Whether other flows are to take further tunnels, as in dual connectivity. It is read and never written.
+    pub is_split: bool,
+}
+
+/// PDU Session Resource Modify Confirm Transfer.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ModifyConfirm {
+    /// The UPF's end of the tunnel.
+    pub uplink: Tunnel,
+    /// The flows that have moved.
+    pub flows: Vec<Qfi>,
 }
 
 /// A new far end for one of a gNB's tunnels.
@@ -187,6 +222,31 @@ ie! {
                 .map(|item| get_qfi(&item.qos_flow_identifier))
                 .collect(),
             failed: get_refused(done.qos_flow_failed_to_add_or_modify_list),
+        };
+    ModifyIndication: asn::PDUSessionResourceModifyIndicationTransfer,
+        |moved| {
+            let flows = items(&moved.flows, |qfi| asn::AssociatedQosFlowItem::new(qfi, None, None)).unwrap_or_default();
+            let flows = asn::AssociatedQosFlowList(flows);
+            let path = asn::QosFlowPerTNLInformation::new(put_tunnel(moved.downlink), flows, None);
+            asn::PDUSessionResourceModifyIndicationTransfer::new(path, None, None)
+        },
+        |moved| {
+            let path = &moved.dl_qos_flow_per_tnl_information;
+            Self {
+                downlink: get_tunnel(&path.up_transport_layer_information)?,
+                flows: path.associated_qos_flow_list.0.iter().map(|item| get_qfi(&item.qos_flow_identifier)).collect(),
+                is_split: moved.additional_dl_qos_flow_per_tnl_information.is_some(),
+            }
+        };
+    ModifyConfirm: asn::PDUSessionResourceModifyConfirmTransfer,
+        |done| {
+            let flows = items(&done.flows, |qfi| asn::QosFlowModifyConfirmItem::new(qfi, None)).unwrap_or_default();
+            let flows = asn::QosFlowModifyConfirmList(flows);
+            asn::PDUSessionResourceModifyConfirmTransfer::new(flows, put_tunnel(done.uplink), None, None, None)
+        },
+        |done| Self {
+            uplink: get_tunnel(&done.ul_ngu_up_tnl_information)?,
+            flows: done.qos_flow_modify_confirm_list.0.iter().map(|item| get_qfi(&item.qos_flow_identifier)).collect(),
         };
     Failure: asn::PDUSessionResourceSetupUnsuccessfulTransfer,
         |failure| asn::PDUSessionResourceSetupUnsuccessfulTransfer::new(failure.0.to_asn(), None, None),

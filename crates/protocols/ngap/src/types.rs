@@ -119,6 +119,41 @@ pub struct Octets(pub Vec<u8>);
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct RanStatus(pub(crate) Vec<u8>);
 
+impl RanStatus {
+    /// From the octets that another AMF has passed on.
+    pub fn from_octets(octets: Vec<u8>) -> Self {
+        Self(octets)
+    }
+
+    /// The encoded container.
+    pub fn octets(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// The Criticality Diagnostics IE, as [`crate::receive`] makes it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Diagnostics(pub(crate) Vec<u8>);
+
+/// A UE's own paging cycle: 32, 64, 128 or 256 frames.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct PagingCycle(pub u16);
+
+/// What a gNB needs to keep a UE in RRC Inactive and page it itself (TS 38.413 9.3.1.15).
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct InactiveAssistance {
+    /// The 5G-S-TMSI modulo 1024, which decides when the UE listens (TS 38.304 7.1).
+    pub identity_index: u16,
+    /// The UE's own paging cycle.
+    pub cycle: Option<PagingCycle>,
+    /// T3512, as the octet of a GPRS timer 3.
+    pub periodic_timer: u8,
+    /// Whether the UE is in MICO mode.
+    pub mico: bool,
+    /// Its registration area.
+    pub areas: Vec<Tai>,
+}
+
 /// Why a UE set up its radio connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Establishment {

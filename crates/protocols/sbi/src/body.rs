@@ -7,7 +7,8 @@ use hyper::body::Bytes;
 use hyper::header::{CONTENT_TYPE, HeaderMap};
 use serde_json::{Value, json};
 
-const MAX_PARTS: usize = 8;
+/// Enough for a handover with 15 sessions.
+const MAX_PARTS: usize = 32;
 
 /// A binary part, which the JSON refers to by its identifier.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -138,7 +139,7 @@ impl Body {
         }
     }
 
-    pub(crate) async fn read(headers: &HeaderMap, body: hyper::body::Incoming) -> Result<Self, Problem> {
+    pub(crate) async fn read(headers: &HeaderMap, body: axum::body::Body) -> Result<Self, Problem> {
         let octets = Limited::new(body, MAX_BODY).collect().await.map_err(|error| {
             if error.is::<LengthLimitError>() {
                 Problem::new(413, "PAYLOAD_TOO_LARGE", format!("a body has at most {MAX_BODY} octets"))

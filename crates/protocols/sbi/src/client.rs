@@ -1,8 +1,9 @@
 //! The client: one HTTP/2 connection to each peer, made when it is first needed.
 
-use crate::{Body, Local, MAX_HEADERS, Method, PING, Request, Response, Stream, Tls};
+use crate::{Body, Local, Method, PING, Request, Response, Stream, Tls};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use http_body_util::Full;
+use http_server::MAX_HEADERS;
 use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper::{Uri, body::Bytes, header};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -80,7 +81,7 @@ impl Client {
         };
 
         let (head, body) = sender.send_request(outgoing?).await?.into_parts();
-        let body = Body::read(&head.headers, body).await.or_else(|problem| {
+        let body = Body::read(&head.headers, axum::body::Body::new(body)).await.or_else(|problem| {
             if head.status.is_success() {
                 Err(anyhow!("its answer is unreadable: {problem}"))
             } else {

@@ -21,7 +21,6 @@ pub const PORT: u16 = 7777;
 /// The most octets of a body, in either direction.
 pub const MAX_BODY: usize = 1 << 20;
 
-const MAX_HEADERS: u32 = 16 << 10;
 const PING: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// Runs hyper's tasks on the current thread.

@@ -1,16 +1,14 @@
 //! The APIs for applications (TS 29.122 5.2): HTTP/1.1, over TLS in which only the server shows a certificate.
 
-use crate::server::{PATIENCE, answer, encode};
+use crate::server::{LIMITS, PATIENCE, answer, encode, handshake};
 use crate::{Body, Problem, Request, Response, Stream, Tls};
 use anyhow::{Context, Result, bail};
 use http_body_util::Full;
+use http_server::{Limits, Protocol};
 use hyper::{Uri, body::Bytes, header};
 use hyper_util::rt::TokioIo;
-use std::{io, net::SocketAddr, rc::Rc, time::Duration};
+use std::{io, net::SocketAddr};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::time::{sleep, timeout};
-
-const MAX_CONNECTIONS: usize = 256;
 
 /// A listening socket.
 pub struct Server {
@@ -36,49 +34,27 @@ impl Server {
         identify: impl Fn(&str) -> Option<T> + 'static,
         handle: impl AsyncFn(&T, Request) -> Response + 'static,
     ) {
-        let shared = Rc::new((self, identify, handle));
-        loop {
-            let Ok((tcp, _)) = shared.0.listener.accept().await else {
-                sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            if Rc::strong_count(&shared) > MAX_CONNECTIONS {
-                continue;
-            }
-            let shared = shared.clone();
-            let connection = async move {
-                let (server, identify, handle) = &*shared;
-                let stream: Box<dyn Stream> = match &server.tls {
-                    Some(tls) => Box::new(tls.acceptor.accept(tcp).await.ok()?),
-                    None => Box::new(tcp),
-                };
-                let service = hyper::service::service_fn(|request: hyper::Request<_>| async move {
-                    let given = request
-                        .headers()
-                        .get(header::AUTHORIZATION)
-                        .and_then(|value| value.to_str().ok()?.split_once(' '));
-                    let Some(sender) = given
-                        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-                        .and_then(|(_, token)| identify(token))
-                    else {
-                        let mut refusal =
-                            encode(Problem::new(401, "UNAUTHORIZED", "the bearer token is missing or wrong").into())?;
-                        refusal
-                            .headers_mut()
-                            .insert(header::WWW_AUTHENTICATE, header::HeaderValue::from_static("Bearer"));
-                        return Ok(refusal);
-                    };
-                    encode(answer(request, &async |request| handle(&sender, request).await).await)
-                });
-                hyper::server::conn::http1::Builder::new()
-                    .keep_alive(false)
-                    .serve_connection(TokioIo::new(stream), service)
-                    .await
-                    .ok()
-            };
-            tokio::task::spawn_local(timeout(2 * PATIENCE, connection));
-        }
+        let Self { listener, tls } = self;
+        let respond = async move |request| match bearer_token(&request).and_then(&identify) {
+            Some(sender) => encode(answer(request, &async |request| handle(&sender, request).await).await),
+            None => unauthorized(),
+        };
+        // Time for the head, and then for the body.
+        let limits = Limits { patience: 2 * PATIENCE, ..LIMITS };
+        let server = http_server::Server::new(listener, Protocol::Http1, limits);
+        server.serve_behind(async move |tcp| handshake(tcp, tls.as_ref()).await, respond).await;
     }
+}
+
+fn bearer_token(request: &axum::extract::Request) -> Option<&str> {
+    let (scheme, token) = request.headers().get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(token)
+}
+
+fn unauthorized() -> axum::response::Response {
+    let mut refusal = encode(Problem::new(401, "UNAUTHORIZED", "the bearer token is missing or wrong").into());
+    refusal.headers_mut().insert(header::WWW_AUTHENTICATE, header::HeaderValue::from_static("Bearer"));
+    refusal
 }
 
 /// Sends a request on a connection of its own, and gives the status of the response. The caller sets the deadline.

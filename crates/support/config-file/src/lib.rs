@@ -69,14 +69,17 @@ pub fn clean(text: &str) -> Result<String> {
 /// Parses decoded text.
 pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
     let text = clean(text)?;
-    toml::from_str(&text).map_err(|error| {
-        let message = suggest(error.message()).unwrap_or_else(|| error.message().trim().replace('\n', "; "));
-        let message = printable(&message);
-        match error.span() {
-            Some(span) => anyhow!("line {}: {message}", line_at(&text, span.start)),
-            None => anyhow!("{message}"),
-        }
-    })
+    toml::from_str(&text).map_err(|error| explain(&text, &error, &[]))
+}
+
+/// Puts an error in `text` into one line. `further_keys` are valid beside those that the error lists.
+pub fn explain(text: &str, error: &toml::de::Error, further_keys: &[&str]) -> anyhow::Error {
+    let message = suggest(error.message(), further_keys).unwrap_or_else(|| error.message().trim().replace('\n', "; "));
+    let message = printable(&message);
+    match error.span() {
+        Some(span) => anyhow!("line {}: {message}", line_at(text, span.start)),
+        None => anyhow!("{message}"),
+    }
 }
 
 fn line_at(text: &str, offset: usize) -> usize {
@@ -84,16 +87,18 @@ fn line_at(text: &str, offset: usize) -> usize {
 }
 
 /// Rewrites serde's "unknown field `x`, expected one of `a`, `b`" around the nearest name.
-fn suggest(message: &str) -> Option<String> {
+fn suggest(message: &str, further_keys: &[&str]) -> Option<String> {
     let mut names = message.strip_prefix("unknown field ")?.split('`').skip(1).step_by(2);
     let unknown = names.next()?;
     let likeness = |name: &&str| (strsim::jaro_winkler(&unknown.to_lowercase(), name) * 1000.0) as u32;
-    Some(format!("unknown key `{unknown}`; did you mean `{}`?", names.max_by_key(likeness)?))
+    let nearest = names.chain(further_keys.iter().copied()).max_by_key(likeness)?;
+    Some(format!("unknown key `{unknown}`; did you mean `{nearest}`?"))
 }
 
-/// `text` with all escaped that could start a line, drive a terminal or turn the writing around.
+/// `text` with all escaped that could start a line, drive a terminal or turn the writing around. Escaping twice changes
+/// nothing more.
 pub fn printable(text: &str) -> String {
-    let escape = |c: char| if c == '"' || c == '\'' { c.to_string() } else { c.escape_debug().to_string() };
+    let escape = |c: char| if matches!(c, '"' | '\'' | '\\') { c.to_string() } else { c.escape_debug().to_string() };
     text.chars().map(escape).collect()
 }
 
@@ -145,6 +150,7 @@ mod tests {
     #[test]
     fn an_error_cannot_start_a_line_or_drive_the_terminal() {
         assert_eq!(error(b"\"name\\u001b\\n\" = 1"), "line 1: unknown key `name\\u{1b}\\n`; did you mean `name`?");
+        assert_eq!(printable(&printable("\n")), "\\n");
         assert_eq!(printable("\"é\u{202e}"), "\"é\\u{202e}");
     }
 

@@ -138,10 +138,7 @@ fn suci_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PublicK
 impl Config {
     /// Parses and checks TOML. The error does not quote the file, which holds keys.
     pub fn parse(text: &str) -> Result<Self> {
-        let config: Self = toml::from_str(text).map_err(|error| {
-            let line = text.bytes().take(error.span().map_or(0, |span| span.start)).filter(|b| *b == b'\n').count() + 1;
-            anyhow::anyhow!("line {line}: {}", error.message())
-        })?;
+        let config: Self = config_file::parse(text)?;
         config.check()?;
         Ok(config)
     }

@@ -26,6 +26,8 @@ pub(crate) enum Role {
 pub(crate) struct Context {
     pub(crate) ue: usize,
     pub(crate) amf: Option<AmfUeId>,
+    /// The AMF of its connection.
+    pub(crate) peer: Option<IpAddr>,
     pub(crate) algorithms: Option<ngap::Algorithms>,
     pub(crate) role: Role,
     pub(crate) bearers: Vec<Bearer>,
@@ -98,9 +100,9 @@ impl Gnb {
         self.last_id
     }
 
-    pub(crate) fn add_context(&mut self, ue: usize, amf: Option<AmfUeId>, role: Role) -> RanUeId {
+    pub(crate) fn add_context(&mut self, ue: usize, amf: Option<AmfUeId>, peer: Option<IpAddr>, role: Role) -> RanUeId {
         let ran = RanUeId(self.next_id());
-        self.contexts.insert(ran, Context { ue, amf, algorithms: None, role, bearers: Vec::new() });
+        self.contexts.insert(ran, Context { ue, amf, peer, algorithms: None, role, bearers: Vec::new() });
         ran
     }
 

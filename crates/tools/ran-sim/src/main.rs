@@ -6,7 +6,10 @@ use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use ran_sim::config::Config;
 use std::io::{self, IsTerminal};
-use std::{path::PathBuf, process::ExitCode};
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 /// Simulated gNBs and UEs that speak NGAP, NAS and GTP-U to a real core.
 #[derive(Parser)]
@@ -47,8 +50,8 @@ enum Mode {
     },
 }
 
-fn read(path: &PathBuf) -> Result<Config> {
-    let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+fn read(path: &Path) -> Result<Config> {
+    let text = config_file::read_text(path)?;
     Config::parse(&text).with_context(|| path.display().to_string())
 }
 

@@ -5,6 +5,7 @@ use crate::Link;
 use crate::runtime::RunningTimer;
 use ids5g::Snssai;
 use ngap::{AmfUeId, NodeId, RanUeId, ServedArea};
+use std::collections::VecDeque;
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 
@@ -73,4 +74,27 @@ pub(crate) struct Route {
     /// A connection that is being released belongs to no UE.
     pub(crate) ue: Option<UeRef>,
     pub(crate) timer: Option<RunningTimer>,
+    pub(crate) hold: Option<Box<Hold>>,
+}
+
+/// A request that the gNB carries out over the radio.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RadioProcedure {
+    ContextSetup,
+    SessionSetup,
+    SessionModify,
+    SessionRelease,
+}
+
+/// An encoded message about one UE.
+pub(crate) struct Outgoing {
+    pub(crate) octets: Vec<u8>,
+    pub(crate) starts: Option<RadioProcedure>,
+}
+
+/// The messages that wait until the gNB has answered a request.
+pub(crate) struct Hold {
+    pub(crate) awaited: RadioProcedure,
+    pub(crate) queue: VecDeque<Outgoing>,
+    pub(crate) _guard: RunningTimer,
 }

@@ -2,11 +2,13 @@
 
 use crate::Link;
 use crate::runtime::TimerSet;
-use crate::services::{Challenge, ContextId, N2, PduSessionContext, SupiOrSuci, Transfer, UeStatus, Update};
+use crate::services::HandoverAdmission;
+use crate::services::{Challenge, ContextId, PduSessionContext, SupiOrSuci, Transfer, UeStatus};
+use futures_channel::oneshot;
 use ids5g::{Imsi, Snssai};
-use nas::security::{self, Context};
-use nas::{Identity, RegistrationKind, mm};
-use ngap::{AmfUeId, Message, RanUeId};
+use nas::security;
+use nas::{RegistrationKind, mm};
+use ngap::{AmfUeId, RanUeId};
 
 /// A UE's timers (TS 24.501 10.2).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -25,7 +27,7 @@ pub(crate) enum Timer {
     T3570,
     MobileReachable,
     ImplicitDeregistration,
-    /// The time that each phase of an N2 handover may take.
+    /// The time that each phase of an N2 handover may take, and that a UE from another AMF then has to register.
     Handover,
     /// The earliest deregistration inactivity timer of a slice.
     SliceInactivity,
@@ -69,7 +71,7 @@ pub(crate) struct Running {
 
 /// A NAS message that awaits its answer.
 pub(crate) struct Unanswered {
-    pub(crate) message: mm::Message,
+    pub(crate) message: mm::FullMessage,
     pub(crate) retransmissions: u8,
 }
 
@@ -105,10 +107,13 @@ pub(crate) enum Procedure {
 
 pub(crate) struct Registration {
     pub(crate) request: mm::RegistrationRequest,
+    pub(crate) more: mm::MoreIes,
     /// The request was protected with keys that are not known here.
     pub(crate) unreadable: bool,
     /// The UE set up its connection for this alone.
     pub(crate) from_idle: bool,
+    /// The accept has set up the UE context, which so has the new 5G-GUTI.
+    pub(crate) has_set_up_context: bool,
     pub(crate) step: Step,
 }
 
@@ -122,6 +127,10 @@ pub(crate) enum Step {
 }
 
 impl Registration {
+    pub(crate) fn new(request: mm::RegistrationRequest, more: mm::MoreIes, from_idle: bool) -> Box<Self> {
+        Box::new(Self { request, more, unreadable: false, from_idle, has_set_up_context: false, step: Step::Suci })
+    }
+
     pub(crate) fn is_update(&self) -> bool {
         matches!(self.request.kind.kind, RegistrationKind::Mobility | RegistrationKind::Periodic)
     }
@@ -136,15 +145,41 @@ pub(crate) struct Attempt {
     pub(crate) retries: u8,
 }
 
+/// An N2 handover, as the AMF of the source, of the target or of both holds it.
 pub(crate) struct Handover {
-    pub(crate) link: Link,
-    pub(crate) amf: AmfUeId,
-    /// Known once the target has admitted the UE.
-    pub(crate) ran: Option<RanUeId>,
+    /// The connection towards the target, unless that is another AMF's.
+    pub(crate) target: Option<TargetConnection>,
+    pub(crate) other_amf: Option<OtherAmf>,
+    /// The source has been told, or is being told, to send the UE away.
+    pub(crate) is_commanded: bool,
     /// The sessions that the source asked to move.
     pub(crate) asked: Vec<u8>,
     /// Those that are still going to move.
     pub(crate) moving: Vec<u8>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct TargetConnection {
+    pub(crate) link: Link,
+    pub(crate) amf: AmfUeId,
+    /// Known once the target has admitted the UE.
+    pub(crate) ran: Option<RanUeId>,
+}
+
+/// The other end of a handover between two AMFs.
+pub(crate) enum OtherAmf {
+    Target {
+        /// The URI of the UE's context there.
+        context: String,
+        /// Tells its answer from that to an earlier, cancelled handover.
+        attempt: u64,
+    },
+    Source {
+        /// Where it waits for the target gNB's answer.
+        answer: Option<oneshot::Sender<Result<HandoverAdmission, String>>>,
+        /// Where it is told that the UE has arrived.
+        notify_uri: String,
+    },
 }
 
 /// How a UE has come to this AMF, until it is accepted.

@@ -1,5 +1,6 @@
 //! What the AMF knows of one UE.
 
+use super::running::TargetConnection;
 use super::running::{Procedure, Registration, Running, Timer};
 use super::slices::Slicing;
 use crate::runtime::Shared;
@@ -35,6 +36,10 @@ pub(crate) struct Ue {
     pub(crate) registered: bool,
     pub(crate) emergency: bool,
     pub(crate) mico: bool,
+    /// Its own paging cycle.
+    pub(crate) paging_cycle: Option<ngap::PagingCycle>,
+    /// The time zone that it has been told.
+    pub(crate) time_zone: Option<nas::TimeZone>,
     pub(crate) tmsi: Option<u32>,
     /// The previous 5G-TMSI, valid until the UE confirms the new one.
     pub(crate) old_tmsi: Option<u32>,
@@ -72,6 +77,8 @@ impl Ue {
                 registered: false,
                 emergency: false,
                 mico: false,
+                paging_cycle: None,
+                time_zone: None,
                 tmsi: None,
                 old_tmsi: None,
                 security: None,
@@ -96,13 +103,22 @@ impl Ue {
         std::ptr::eq(self.me.as_ptr(), Rc::as_ptr(other))
     }
 
+    /// Whether its gNB has been sent a UE context.
+    pub(crate) fn has_context(&self) -> bool {
+        self.running.connection.is_some_and(|connection| connection.has_context)
+    }
+
+    pub(crate) fn handover_target(&self) -> Option<TargetConnection> {
+        self.running.handover.as_ref()?.target
+    }
+
     pub(crate) fn stop_timer(&mut self, timer: Timer) {
         self.running.timers.stop(timer);
     }
 
     pub(crate) fn stop_retransmitting(&mut self) {
         if let Some(unanswered) = self.running.unanswered.take() {
-            self.stop_timer(Timer::guarding(&unanswered.message));
+            self.stop_timer(Timer::guarding(&unanswered.message.message));
         }
     }
 
@@ -164,7 +180,11 @@ impl Ue {
         for _ in 0..steps {
             self.hop = (self.hop.0 % 8 + 1, security.next_hop(&self.hop.1));
         }
-        Some(ngap::NextHop { count: self.hop.0 % 8, key: ngap::Key(self.hop.1.0) })
+        Some(self.current_hop())
+    }
+
+    pub(crate) fn current_hop(&self) -> ngap::NextHop {
+        ngap::NextHop { count: self.hop.0 % 8, key: ngap::Key(self.hop.1.0) }
     }
 }
 

@@ -1,7 +1,8 @@
 //! A UE's way from one AMF to another: the context transfer of TS 23.502 4.2.2.2.2, and re-allocation (4.2.2.2.3).
 
-use crate::amf::context::running::{Connection, NasCounts, Procedure, Registration, Step};
+use crate::amf::context::running::{Connection, NasCounts, Procedure, Registration};
 use crate::amf::context::ue::{Session, Ue, UeRef};
+use crate::amf::n1::unwrap_container;
 use crate::amf::{Amf, Event};
 use crate::config::Reroute;
 use crate::services::{AmfChoice, PduSessionContext, RegistrationContext, Selection, UeContext};
@@ -10,7 +11,7 @@ use nas::security::{Context, Pdu};
 use nas::{Identity, RegistrationKind, mm};
 
 /// How many downlink NAS counts are left to an AMF that gets a copy of the keys, in case the UE then comes back.
-const RESERVED_COUNTS: u32 = 16;
+pub(super) const RESERVED_COUNTS: u32 = 16;
 
 impl Ue {
     /// The slices with which another AMF has had it registered.
@@ -19,7 +20,7 @@ impl Ue {
     }
 
     /// Takes what another AMF knows. The UE has proven itself there.
-    fn inherit(&mut self, transferred: UeContext, security: Context) {
+    pub(in crate::amf) fn inherit(&mut self, transferred: UeContext, security: Context) {
         let amf_change = self.running.amf_change.get_or_insert_default();
         amf_change.slices = transferred.allowed;
         amf_change.sessions = transferred.sessions;
@@ -59,9 +60,12 @@ impl Amf {
         };
 
         let Some(security) = Context::restore(&transferred.keys) else { return false };
-        let whole =
-            request.container.clone().and_then(|sealed| mm::Message::decode(&security.open_container(sealed)).ok());
-        let request = if let Some(mm::Message::RegistrationRequest(whole)) = whole { whole } else { request.clone() };
+        let outer = Pdu::parse(pdu).and_then(|pdu| mm::FullMessage::decode(pdu.body()).ok());
+        let Some(mm::FullMessage { message: mm::Message::RegistrationRequest(request), more }) =
+            outer.map(|outer| unwrap_container(outer, &security))
+        else {
+            return false;
+        };
         ue.inherit(UeContext { hop: None, ..transferred }, security);
         if let Some(amf_change) = &mut ue.running.amf_change {
             amf_change.old_context = Some(context);
@@ -69,7 +73,7 @@ impl Amf {
             amf_change.initial.take_if(|_| ue.pei.is_none());
         }
 
-        self.register_proven(ue, request, true).await;
+        self.register_proven(ue, Registration::new(request, more, true)).await;
         true
     }
 
@@ -77,7 +81,7 @@ impl Amf {
         self.by_tmsi.borrow().get(&guti.tmsi).filter(|_| guti.guami == self.config.guami()).cloned()
     }
 
-    async fn ue_context(&self, ue: &Ue, keys: nas::security::Keys) -> Option<UeContext> {
+    pub(in crate::amf) async fn ue_context(&self, ue: &Ue, keys: nas::security::Keys) -> Option<UeContext> {
         let mut sessions =
             ue.running.amf_change.as_ref().map(|amf_change| amf_change.sessions.clone()).unwrap_or_default();
         for &Session { id, context, slice, asked, emergency, .. } in &ue.sessions {
@@ -277,7 +281,9 @@ impl Amf {
     async fn forward_registration(&self, ue: &mut Ue, uri: &str, selection: &Selection) -> Result<(), String> {
         self.abandon_handover(ue, ngap::Cause::HANDOVER_CANCELLED).await;
         self.suspend(ue, |_| true).await;
-        let request = ue.registration().and_then(|of| mm::Message::from(of.request.clone()).encode().ok());
+        let request = ue
+            .registration()
+            .and_then(|of| mm::FullMessage { message: of.request.clone().into(), more: of.more.clone() }.encode().ok());
         let gather = async {
             let Connection { link, ran, wants_context, .. } = ue.running.connection?;
             let node = self.nodes.borrow().id(link)?;
@@ -306,7 +312,9 @@ impl Amf {
     pub(crate) fn take_rerouted(&self, forwarded: RegistrationContext) -> Result<(), &'static str> {
         let RegistrationContext { ue: transferred, request, node, ran, location, wants_context, initial_amf, .. } =
             forwarded;
-        let Ok(mm::Message::RegistrationRequest(request)) = mm::Message::decode(&request) else {
+        let Ok(mm::FullMessage { message: mm::Message::RegistrationRequest(request), more }) =
+            mm::FullMessage::decode(&request)
+        else {
             return Err("the message is not a Registration Request");
         };
         let security = Context::restore(&transferred.keys).ok_or("the algorithms are not supported")?;
@@ -325,8 +333,7 @@ impl Amf {
             ue.running.amf_change.get_or_insert_default().passed_on = true;
             ue.running.old_amf.set(Some(initial_amf).filter(|name| crate::config::is_amf_name(name)));
             ue.inherit(transferred, security);
-            let registration = Registration { request, unreadable: false, from_idle: !has_context, step: Step::Suci };
-            ue.running.procedure = Procedure::Registration(Box::new(registration));
+            ue.running.procedure = Procedure::Registration(Registration::new(request, more, !has_context));
             amf.admit(ue).await;
         });
         Ok(())

@@ -1,12 +1,9 @@
 //! AN release (TS 23.502 4.2.6): a UE loses its connection and becomes idle.
 
-use crate::Link;
 use crate::amf::Amf;
 use crate::amf::context::running::{Connection, Procedure, Timer};
 use crate::amf::context::ue::Ue;
-use crate::services::Update;
-use ngap::{AmfUeId, Cause, Message, Octets, RanUeId, SessionSetup, UeIds};
-use std::rc::Rc;
+use ngap::{AmfUeId, Cause};
 use std::time::Duration;
 
 impl Amf {

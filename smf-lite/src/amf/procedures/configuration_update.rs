@@ -138,6 +138,7 @@ impl Amf {
         if ue.is_restricted() && ue.sessions.iter().any(|session| session.active && !session.emergency) {
             return self.release_connection(ue, ngap::Cause::NORMAL_RELEASE).await;
         }
+        self.update_inactive_assistance(ue);
         self.catch_up(ue).await;
     }
 }

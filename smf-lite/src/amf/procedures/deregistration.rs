@@ -4,7 +4,7 @@ use crate::amf::Amf;
 use crate::amf::context::running::{Procedure, Timer};
 use crate::amf::context::ue::{DeregistrationReason, Ue};
 use nas::DeregistrationType;
-use nas::mm::{self, Cause};
+use nas::mm;
 use std::time::Duration;
 
 /// What TS 24.501 5.3.7 adds to T3512 for the mobile reachable timer, and here also the implicit deregistration timer.
@@ -49,7 +49,7 @@ impl Amf {
     pub(in crate::amf) async fn deregistration_accepted(&self, ue: &mut Ue) {
         match ue.running.procedure {
             Procedure::Deregistration => self.discard(ue, ngap::Cause::DEREGISTER).await,
-            _ => self.out_of_turn(ue),
+            _ => self.out_of_turn(ue, "NetworkDeregistrationAccept"),
         }
     }
 

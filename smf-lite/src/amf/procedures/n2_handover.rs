@@ -1,41 +1,55 @@
-//! N2 handover between two gNBs of this AMF (TS 23.502 4.9.1.3), with its cancellation (4.9.1.4) and failure.
+//! N2 handover (TS 23.502 4.9.1.3), with its cancellation (4.9.1.4) and failure.
+//!
+//! Where the two gNBs have different AMFs, each runs its half of these steps, and `inter_amf_handover` joins them.
 
 use super::session_transport::refusal;
 use crate::Link;
 use crate::amf::Amf;
 use crate::amf::context::running::{Connection, Handover, Timer};
+use crate::amf::context::running::{OtherAmf, TargetConnection};
 use crate::amf::context::ue::{Session, Ue};
+use crate::services::{HandoverAdmission, HandoverPreparation};
 use crate::services::{N2, Update};
-use ngap::{AmfUeId, Cause, Intra5gs, Message, RanUeId, SessionHandover, SessionItem};
+use ngap::{AmfUeId, Cause, Intra5gs, Message, SessionHandover, SessionItem};
+use ngap::{AnyMessage, NextHop};
 use std::time::Duration;
 
 /// How long the target has to answer, and then the UE to arrive.
-const PHASE_GUARD: Duration = Duration::from_secs(10);
+pub(super) const PHASE_GUARD: Duration = Duration::from_secs(10);
 /// How long the source keeps the UE's context, to forward what was still on its way there.
-const SOURCE_LINGER: Duration = Duration::from_secs(1);
+pub(super) const SOURCE_LINGER: Duration = Duration::from_secs(1);
 
 impl Amf {
     pub(in crate::amf) async fn prepare_handover(&self, ue: &mut Ue, required: ngap::HandoverRequired) {
-        let node = required.target.node;
-        let tai = required.target.tai;
-        if !ue.registered
-            || ue.running.handover.is_some()
-            || ue.running.connection.is_none_or(|connection| !connection.has_context)
-        {
+        let ngap::HandoverRequired { target, cause, container, sessions, .. } = required;
+        if !ue.registered || ue.running.handover.is_some() || !ue.has_context() {
             return self.refuse_handover(ue, Cause::OTHER_PROCEDURE, "another procedure is under way");
         }
-
-        let Some(link) = self.nodes.borrow().link(node) else {
-            return self.refuse_handover(ue, Cause::UNKNOWN_TARGET, &format!("gNB {node} is not connected"));
-        };
-        if tai.plmn != self.config.plmn || !ue.may_enter(tai.tac) {
-            return self.refuse_handover(
-                ue,
-                Cause::TARGET_NOT_ALLOWED,
-                &format!("tracking area {} is forbidden to it", tai.tac),
-            );
+        if target.tai.plmn != self.config.plmn || !ue.may_enter(target.tai.tac) {
+            let why = format!("tracking area {} is forbidden to it", target.tai.tac);
+            return self.refuse_handover(ue, Cause::TARGET_NOT_ALLOWED, &why);
         }
 
+        let preparation = HandoverPreparation { target, cause, container, sessions };
+        let link = self.nodes.borrow().link(target.node);
+        let outcome = match link {
+            Some(link) => self.request_resources(ue, link, preparation, Ue::next_hop).await,
+            None => self.ask_target_amf(ue, preparation).await,
+        };
+        if let Err((cause, why)) = outcome {
+            self.refuse_handover(ue, cause, &why);
+        }
+    }
+
+    /// Has the SMFs prepare, and sends the Handover Request. `next_hop` gives the target's key.
+    pub(super) async fn request_resources(
+        &self,
+        ue: &mut Ue,
+        link: Link,
+        required: HandoverPreparation,
+        next_hop: fn(&mut Ue) -> Option<NextHop>,
+    ) -> Result<(), (Cause, String)> {
+        let tai = required.target.tai;
         let slices = self.nodes.borrow().slices(link, tai.tac);
         let service_area = &ue.subscription.allowed_tacs;
         let in_service_area = service_area.is_empty() || service_area.contains(&tai.tac);
@@ -59,20 +73,19 @@ impl Amf {
         }
 
         if sessions.is_empty() {
-            return self.refuse_handover(
-                ue,
-                Cause::HANDOVER_FAILED,
-                &format!("none of its sessions can be served in TAC {}", tai.tac),
-            );
+            return Err((Cause::HANDOVER_FAILED, format!("none of its sessions can be served in TAC {}", tai.tac)));
         }
 
-        let Some((next_hop, amf)) =
-            ue.next_hop().and_then(|hop| Some((hop, self.add_route(link, None, ue.me.upgrade()?)?)))
-        else {
-            return self.refuse_handover(ue, Cause::OVERLOAD, "there are too many connections");
-        };
-        let moving = sessions.iter().map(|session| session.id).collect();
-        ue.running.handover = Some(Box::new(Handover { link, amf, ran: None, asked: asked.iter().collect(), moving }));
+        let full = || (Cause::OVERLOAD, "there are too many connections".to_owned());
+        let next_hop = next_hop(ue).ok_or_else(full)?;
+        let amf = ue.me.upgrade().and_then(|me| self.add_route(link, None, me)).ok_or_else(full)?;
+        ue.running.handover = Some(Box::new(Handover {
+            target: Some(TargetConnection { link, amf, ran: None }),
+            other_amf: None,
+            is_commanded: false,
+            asked: asked.iter().collect(),
+            moving: sessions.iter().map(|session| session.id).collect(),
+        }));
         self.start_timer(ue, Timer::Handover, PHASE_GUARD);
 
         let request = ngap::HandoverRequest {
@@ -89,14 +102,15 @@ impl Amf {
             restrictions: ue.restrictions(),
             guami: self.config.guami(),
         };
-        self.send(link, request);
+        self.send_with(link, request, &self.inactive_assistance(ue));
+        Ok(())
     }
 
     /// A message on the connection that a handover has made towards its target.
     pub(in crate::amf) async fn handle_target(&self, ue: &mut Ue, id: AmfUeId, message: Message) {
-        let Some(handover) = ue.running.handover.as_ref().filter(|handover| handover.amf == id) else { return };
-        match (message, handover.ran) {
-            (Message::HandoverAcknowledge(admitted), None) => self.command_handover(ue, admitted).await,
+        let Some(target) = ue.handover_target().filter(|target| target.amf == id) else { return };
+        match (message, target.ran) {
+            (Message::HandoverAcknowledge(admitted), None) => self.target_admitted(ue, target, admitted).await,
             (Message::HandoverFailure(failure), None) => {
                 self.drop_connection(id);
                 let why = format!("the target refuses: {}", failure.cause.unwrap_or(Cause::UNSPECIFIED));
@@ -104,14 +118,13 @@ impl Amf {
             }
             (Message::HandoverNotify(notify), Some(_)) => self.complete_handover(ue, notify).await,
             (Message::ContextReleaseRequest(_), _) => self.fail_handover(ue, "the target has given up").await,
-            (message, _) => self.indicate_error(handover.link, message.ue(), Cause::WRONG_STATE, "unexpected"),
+            (message, _) => self.refuse_ngap(target.link, &AnyMessage::Basic(message), "unexpected"),
         }
     }
 
-    async fn command_handover(&self, ue: &mut Ue, admitted: ngap::HandoverAcknowledge) {
+    async fn target_admitted(&self, ue: &mut Ue, target: TargetConnection, admitted: ngap::HandoverAcknowledge) {
         let Some(handover) = &ue.running.handover else { return };
-        let Some(source) = ue.running.connection else { return };
-        if !self.move_route(handover.amf, handover.link, admitted.ran, ue) {
+        if !self.move_route(target.amf, target.link, admitted.ran, ue) {
             return self.fail_handover(ue, "the target gives an identifier that is in use").await;
         }
 
@@ -136,36 +149,63 @@ impl Amf {
         }
 
         if let Some(handover) = &mut ue.running.handover {
-            handover.ran = Some(admitted.ran);
-            handover.moving = sessions.iter().map(|item| item.id).collect();
+            handover.target = Some(TargetConnection { ran: Some(admitted.ran), ..target });
         }
-
-        self.start_timer(ue, Timer::Handover, PHASE_GUARD);
-        let amf = source.amf;
-        let ran = source.ran;
-        let container = admitted.container;
-        self.send(source.link, ngap::HandoverCommand { amf, ran, kind: Intra5gs, sessions, released, container });
+        self.command_handover(ue, HandoverAdmission { container: admitted.container, sessions, released });
     }
 
-    pub(in crate::amf) fn relay_ran_status(&self, ue: &Ue, status: ngap::RanStatus) {
-        if let Some(Handover { link, amf, ran: Some(ran), .. }) = ue.running.handover.as_deref() {
-            self.send(*link, ngap::DownlinkRanStatus { amf: *amf, ran: *ran, status });
+    /// Tells the source to send the UE away, through the source's AMF if that is another.
+    pub(super) fn command_handover(&self, ue: &mut Ue, admission: HandoverAdmission) {
+        self.start_timer(ue, Timer::Handover, PHASE_GUARD);
+        let Some(handover) = &mut ue.running.handover else { return };
+        handover.is_commanded = true;
+        handover.moving = admission.sessions.iter().map(|item| item.id).collect();
+
+        if let Some(OtherAmf::Source { answer, .. }) = &mut handover.other_amf
+            && let Some(answer) = answer.take()
+        {
+            answer.send(Ok(admission)).ok();
+        } else if let Some(Connection { link, amf, ran, .. }) = ue.running.connection {
+            let HandoverAdmission { container, sessions, released } = admission;
+            self.send(link, ngap::HandoverCommand { amf, ran, kind: Intra5gs, sessions, released, container });
+        }
+    }
+
+    pub(in crate::amf) async fn relay_ran_status(&self, ue: &Ue, status: ngap::RanStatus) {
+        let Some(handover) = ue.running.handover.as_deref() else { return };
+        if let Some(TargetConnection { link, amf, ran: Some(ran) }) = handover.target {
+            self.send(link, ngap::DownlinkRanStatus { amf, ran, status });
+        } else if let Some(OtherAmf::Target { context, .. }) = &handover.other_amf
+            && let Some(amfs) = &self.peers.amfs
+        {
+            amfs.pass_ran_status(context, status).await;
         }
     }
 
     async fn complete_handover(&self, ue: &mut Ue, notify: ngap::HandoverNotify) {
-        let (Some(handover), Some(source)) = (ue.running.handover.take(), ue.running.connection) else { return };
+        let Some(handover) = ue.running.handover.take() else { return };
+        let Some(TargetConnection { link, amf, .. }) = handover.target else { return };
         ue.stop_timer(Timer::Handover);
-        ue.running.connection = Some(Connection { link: handover.link, amf: handover.amf, ran: notify.ran, ..source });
+        let arrived = Connection { link, amf, ran: notify.ran, secured: true, wants_context: true, has_context: true };
+        let source = ue.running.connection.replace(arrived);
         ue.location = notify.location.filter(|at| at.tai.plmn == self.config.plmn).unwrap_or(ue.location);
+        if let Some(OtherAmf::Source { notify_uri, .. }) = &handover.other_amf {
+            self.take_from_source_amf(ue, notify_uri).await;
+        }
+
         for session in handover.moving.iter().filter_map(|id| ue.session(*id)) {
             self.peers.smf.update(session.context, Update::HandoverComplete).await;
         }
-
         self.deactivate(ue, |session| !handover.moving.contains(&session.id)).await;
-        self.close_route(source.amf, Cause::HANDOVER_SUCCEEDED, SOURCE_LINGER);
         self.runtime.metrics.completed("n2_handover");
-        self.catch_up(ue).await;
+
+        match source {
+            Some(source) => {
+                self.close_route(source.amf, Cause::HANDOVER_SUCCEEDED, SOURCE_LINGER);
+                self.catch_up(ue).await;
+            }
+            None => self.await_registration(ue).await,
+        }
     }
 
     pub(in crate::amf) async fn cancel_handover(&self, ue: &mut Ue) {
@@ -179,18 +219,29 @@ impl Amf {
     }
 
     pub(in crate::amf) async fn handover_expired(&self, ue: &mut Ue) {
-        self.fail_handover(ue, "the target or the UE stays silent").await;
+        if ue.running.handover.is_some() {
+            self.fail_handover(ue, "the target or the UE stays silent").await;
+        } else if ue.running.connection.is_some() {
+            self.catch_up(ue).await;
+        }
     }
 
     pub(super) async fn target_lost(&self, ue: &mut Ue, id: AmfUeId) {
-        if ue.running.handover.as_ref().is_some_and(|handover| handover.amf == id) {
+        if ue.handover_target().is_some_and(|target| target.amf == id) {
             self.fail_handover(ue, "the target is gone").await;
         }
     }
 
-    async fn fail_handover(&self, ue: &mut Ue, why: &str) {
+    pub(super) async fn fail_handover(&self, ue: &mut Ue, why: &str) {
         match self.abandon_handover(ue, Cause::HANDOVER_FAILED).await {
-            Some(Handover { ran: None, .. }) => {
+            Some(Handover { other_amf: Some(OtherAmf::Source { answer, .. }), .. }) => {
+                self.runtime.metrics.rejected("n2_handover", "incoming", &*ue, why);
+                if let Some(answer) = answer {
+                    answer.send(Err(why.into())).ok();
+                }
+                self.forget_incoming(ue).await;
+            }
+            Some(Handover { is_commanded: false, .. }) => {
                 self.refuse_handover(ue, Cause::HANDOVER_FAILED, why);
                 self.catch_up(ue).await;
             }
@@ -207,7 +258,15 @@ impl Amf {
     pub(super) async fn abandon_handover(&self, ue: &mut Ue, cause: Cause) -> Option<Handover> {
         let handover = *ue.running.handover.take()?;
         ue.stop_timer(Timer::Handover);
-        self.close_route(handover.amf, cause, Duration::ZERO);
+        if let Some(target) = handover.target {
+            self.close_route(target.amf, cause, Duration::ZERO);
+        }
+        if let Some(OtherAmf::Target { context, .. }) = &handover.other_amf
+            && let Some(amfs) = &self.peers.amfs
+        {
+            amfs.release_context(context).await;
+        }
+
         for session in handover.asked.iter().filter_map(|id| ue.session(*id)) {
             self.peers.smf.update(session.context, Update::HandoverCancelled).await;
         }

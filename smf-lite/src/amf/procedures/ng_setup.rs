@@ -2,11 +2,12 @@
 
 use crate::amf::context::gnbs::Node;
 use crate::amf::{Amf, AmfTimer};
-use crate::text::printable;
 use crate::{Link, Output, view};
+use config_file::printable;
 use ids5g::Snssai;
-use ngap::{AmfUeId, Cause, Message, NodeId, RanUeId, ServedArea, UeIds};
-use std::collections::{BTreeMap, HashMap};
+use ngap::MoreIes;
+use ngap::{Cause, NodeId, ServedArea, UeIds};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -62,48 +63,7 @@ impl Amf {
         ids.len()
     }
 
-    pub(crate) fn receive(&self, link: Link, octets: &[u8]) {
-        let Some(is_set_up) = self.nodes.borrow().0.get(&link).map(|node| node.id.is_some()) else { return };
-        let nobody = UeIds { amf: None, ran: None };
-        let message = match Message::decode(octets) {
-            Ok(message) => message,
-            Err(ngap::Error::Procedure { report: false, .. }) => {
-                return self.runtime.metrics.discarded("ngap", "unsupported");
-            }
-            Err(error) => {
-                tracing::debug!(%error, "unreadable NGAP message");
-                let cause = if matches!(error, ngap::Error::Syntax(_)) {
-                    Cause::TRANSFER_SYNTAX
-                } else {
-                    Cause::ABSTRACT_SYNTAX
-                };
-                return self.indicate_error(link, nobody, cause, "malformed");
-            }
-        };
-
-        match message {
-            Message::NgSetupRequest(request) => self.set_up(link, request),
-            Message::ErrorIndication(error) => self.error_indicated(link, &error),
-            _ if !is_set_up => self.indicate_error(link, message.ue(), Cause::WRONG_STATE, "before_ng_setup"),
-            Message::RanConfigurationUpdate(update) => self.reconfigure(link, update),
-            Message::NgReset(reset) => self.reset(link, reset),
-            Message::InitialUeMessage(initial) => self.open_connection(link, initial),
-            message => self.route(link, message),
-        }
-    }
-
-    pub(in crate::amf) fn indicate_error(
-        &self,
-        link: Link,
-        UeIds { amf, ran }: UeIds,
-        cause: Cause,
-        reason: &'static str,
-    ) {
-        self.runtime.metrics.discarded("ngap", reason);
-        self.send(link, ngap::ErrorIndication { amf, ran, cause: Some(cause) });
-    }
-
-    fn error_indicated(&self, link: Link, error: &ngap::ErrorIndication) {
+    pub(in crate::amf) fn error_indicated(&self, link: Link, error: &ngap::ErrorIndication) {
         let cause = error.cause.unwrap_or(Cause::UNSPECIFIED);
         if let Some(id) = self.nodes.borrow().id(link) {
             tracing::warn!("gNB {id} reports an error: {cause}");
@@ -148,7 +108,7 @@ impl Amf {
         }
     }
 
-    fn set_up(&self, link: Link, request: ngap::NgSetupRequest) {
+    pub(in crate::amf) fn set_up(&self, link: Link, request: ngap::NgSetupRequest, more: &MoreIes) {
         let areas = match self.admit_areas("ng_setup", request.node, &request.areas) {
             Ok(areas) => areas,
             Err(cause) => return self.send(link, ngap::NgSetupFailure { cause }),
@@ -179,10 +139,10 @@ impl Amf {
         let name = self.config.amf.name.clone();
         let guamis = vec![self.config.guami()];
         let networks = vec![ngap::ServedNetwork { plmn: self.config.plmn, slices: self.config.amf_slices() }];
-        self.send(link, ngap::NgSetupResponse { name, guamis, capacity: ngap::Capacity(255), networks });
+        self.send_with(link, ngap::NgSetupResponse { name, guamis, capacity: ngap::Capacity(255), networks }, more);
     }
 
-    fn reconfigure(&self, link: Link, update: ngap::RanConfigurationUpdate) {
+    pub(in crate::amf) fn reconfigure(&self, link: Link, update: ngap::RanConfigurationUpdate, more: &MoreIes) {
         let Some(id) = update.node.or(self.nodes.borrow().id(link)) else { return };
         if self.nodes.borrow().link(id).is_some_and(|owner| owner != link) {
             self.runtime.metrics.rejected(
@@ -206,16 +166,16 @@ impl Amf {
         }
 
         self.runtime.metrics.completed("ran_update");
-        self.send(link, ngap::RanConfigurationAcknowledge {});
+        self.send_with(link, ngap::RanConfigurationAcknowledge {}, more);
     }
 
-    fn reset(&self, link: Link, reset: ngap::NgReset) {
+    pub(in crate::amf) fn reset(&self, link: Link, reset: ngap::NgReset, more: &MoreIes) {
         match &reset.scope.0 {
             Some(listed) => listed.iter().for_each(|ids| self.drop_listed(link, *ids)),
             None => _ = self.drop_connections(link),
         }
         self.runtime.metrics.completed("ng_reset");
-        self.send(link, ngap::NgResetAcknowledge { connections: reset.scope.0.unwrap_or_default() });
+        self.send_with(link, ngap::NgResetAcknowledge { connections: reset.scope.0.unwrap_or_default() }, more);
     }
 
     /// The tracking areas of the gNBs, each with those of the network's slices that some gNB has there.

@@ -35,8 +35,14 @@ impl Amf {
         let tmsi = if ue.running.pagings.is_multiple_of(2) { ue.tmsi } else { ue.old_tmsi.or(ue.tmsi) };
         let Some(tmsi) = tmsi else { return };
         let identity = ngap::PagingId(Guti { guami: self.config.guami(), tmsi }.short());
+        let mut more = ngap::MoreIes::default();
+        more.paging_cycle = ue.paging_cycle;
         for (link, areas) in self.nodes.borrow().serving(&ue.slicing.told_area) {
-            self.send(link, ngap::Paging { identity, areas: areas.iter().take(16).map(|area| area.tai).collect() });
+            self.send_with(
+                link,
+                ngap::Paging { identity, areas: areas.iter().take(16).map(|area| area.tai).collect() },
+                &more,
+            );
         }
         self.runtime.metrics.completed("paging");
         ue.running.pagings += 1;

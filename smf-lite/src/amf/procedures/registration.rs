@@ -4,36 +4,31 @@ use crate::amf::context::running::{Procedure, Registration, Step};
 use crate::amf::context::slices::Grant;
 use crate::amf::context::ue::Ue;
 use crate::amf::{Amf, Event};
-use crate::services::{Refusal, SupiOrSuci, listed};
-use ids5g::{Guti, Imsi, Snssai};
+use crate::services::{SupiOrSuci, listed};
+use ids5g::{Guti, Imsi};
 use nas::mm::{self, Cause};
-use nas::{AreaList, Identity, IdentityKind, RegistrationKind, ServiceArea, Timer3, security};
+use nas::{AreaList, Identity, IdentityKind, RegistrationKind, ServiceArea, Timer3};
 use std::collections::hash_map::Entry;
-use std::fmt::Display;
 use std::time::Duration;
-
-fn words(slices: &[Snssai]) -> String {
-    slices.iter().map(Snssai::to_string).collect::<Vec<_>>().join(", ")
-}
 
 impl Amf {
     /// A request that no known keys protect.
     pub(in crate::amf) async fn register_unknown(
         &self,
         ue: &mut Ue,
-        request: mm::RegistrationRequest,
+        mut registration: Box<Registration>,
         unreadable: bool,
     ) {
         // TS 24.501 5.5.1.2.8: a repeated request does not restart the procedure.
-        if ue.registration().is_some_and(|registration| registration.request == request) {
+        if ue.registration().is_some_and(|running| running.request == registration.request) {
             return;
         }
 
-        let identity = request.identity.clone();
-        let registration = Registration { request, unreadable, from_idle: true, step: Step::Suci };
+        let identity = registration.request.identity.clone();
+        registration.unreadable = unreadable;
         let is_update = registration.is_update();
         ue.end_procedure();
-        ue.running.procedure = Procedure::Registration(Box::new(registration));
+        ue.running.procedure = Procedure::Registration(registration);
         match identity {
             Identity::Guti(_) if is_update => {
                 let why = "its 5G-GUTI or its keys are not known here, as after a restart; it will register afresh";
@@ -45,24 +40,24 @@ impl Amf {
     }
 
     /// A request under the UE's current keys.
-    pub(in crate::amf) async fn register_known(&self, ue: &mut Ue, request: mm::RegistrationRequest, from_idle: bool) {
+    pub(in crate::amf) async fn register_known(&self, ue: &mut Ue, registration: Box<Registration>) {
         if !ue.registered || ue.deregistered.is_some() {
             let cause = ue.deregistered.map_or(Cause::IMPLICITLY_DEREGISTERED, |reason| reason.cause());
             return self.reject_registration(ue, cause, "deregistered", "the network has deregistered it").await;
         }
-        self.register_proven(ue, request, from_idle).await;
+        self.register_proven(ue, registration).await;
     }
 
     /// A request that this AMF or another has verified.
-    pub(super) async fn register_proven(&self, ue: &mut Ue, request: mm::RegistrationRequest, from_idle: bool) {
+    pub(super) async fn register_proven(&self, ue: &mut Ue, registration: Box<Registration>) {
         let Some(imsi) = ue.imsi else { return };
-        let same_algorithms = request.algorithms.as_ref().is_none_or(|algorithms| *algorithms == ue.capabilities);
+        let same_algorithms =
+            registration.request.algorithms.as_ref().is_none_or(|algorithms| *algorithms == ue.capabilities);
         if matches!(ue.end_procedure(), Procedure::ConfigurationUpdate) {
             ue.outdated = true;
         }
 
-        ue.running.procedure =
-            Procedure::Registration(Box::new(Registration { request, unreadable: false, from_idle, step: Step::Suci }));
+        ue.running.procedure = Procedure::Registration(registration);
         if same_algorithms && ue.security.as_ref().is_some_and(|security| !security.is_worn()) {
             self.admit(ue).await;
         } else {
@@ -72,12 +67,13 @@ impl Amf {
 
     pub(in crate::amf) async fn identified(&self, ue: &mut Ue, identity: Identity) {
         let plmn = self.config.plmn;
-        let is_welcome = |home| home == plmn || self.config.partner(home).is_some_and(|partner| partner.nrf.is_some());
+        // Any other SIM may be a subscriber here, whichever network its IMSI names.
+        let cannot_visit = |home: &_| self.config.partner(*home).is_some_and(|partner| partner.nrf.is_none());
         match (ue.registration().map(|registration| &registration.step), identity) {
-            (Some(Step::Suci), Identity::Suci(suci)) => match suci.home().filter(|home| !is_welcome(*home)) {
+            (Some(Step::Suci), Identity::Suci(suci)) => match suci.home().filter(cannot_visit) {
                 Some(home) => {
                     let why = format!(
-                        "PLMN mismatch: its SIM belongs to {home}, `plmn` is {plmn}, and no [[partner]] has its `nrf`"
+                        "PLMN mismatch: its SIM belongs to {home}, `plmn` is {plmn}, and its [[partner]] has no `nrf`"
                     );
                     self.reject_registration(ue, Cause::PLMN_NOT_ALLOWED, "plmn_mismatch", why).await;
                 }
@@ -87,14 +83,13 @@ impl Amf {
                 let why = "it names no subscription, and no UE is served without authentication";
                 self.reject_registration(ue, Cause::PEI_NOT_ACCEPTED, "no_subscription", why).await;
             }
-            (Some(Step::Imeisv), Identity::Pei(pei)) => {
-                ue.pei = Some(pei);
+            (Some(Step::Imeisv), identity) => {
+                if let Identity::Pei(pei) = identity {
+                    ue.pei = Some(pei);
+                }
                 self.admit(ue).await;
             }
-            (Some(Step::Imeisv), _) => {
-                self.reject_registration(ue, Cause::ILLEGAL_ME, "equipment", "it gives no IMEISV").await
-            }
-            _ => self.out_of_turn(ue),
+            _ => self.out_of_turn(ue, "IdentityResponse"),
         }
     }
 
@@ -102,7 +97,7 @@ impl Amf {
     pub(super) async fn admit(&self, ue: &mut Ue) {
         let Some(imsi) = ue.imsi else { return };
         let Some(registration) = ue.registration() else { return };
-        registration.step = Step::Imeisv;
+        let was_asked = matches!(std::mem::replace(&mut registration.step, Step::Imeisv), Step::Imeisv);
         let request = registration.request.clone();
         let is_update = registration.is_update();
         let is_update = is_update && (ue.registered || !ue.inherited_slices().is_empty());
@@ -113,13 +108,15 @@ impl Amf {
                 .await;
         }
 
-        match ue.pei.clone() {
-            None => return self.ask(ue, mm::IdentityRequest::new(IdentityKind::IMEISV)),
-            Some(pei) if !emergency && !self.peers.eir.is_permitted(&pei).await => {
-                let why = format!("its IMEISV {pei} is in `eir.blocked`");
-                return self.reject_registration(ue, Cause::ILLEGAL_ME, "equipment", why).await;
-            }
-            Some(_) => {}
+        // A UE that has once been admitted without naming its equipment is not asked again.
+        if ue.pei.is_none() && !was_asked && !ue.registered {
+            return self.ask(ue, mm::IdentityRequest::new(IdentityKind::IMEISV));
+        }
+        if !emergency && !self.peers.eir.is_permitted(ue.pei.as_ref()).await {
+            let why = ue.pei.as_ref().map_or("it gives no IMEISV, and `eir.blocked` is not empty".into(), |pei| {
+                format!("its IMEISV {pei} is in `eir.blocked`")
+            });
+            return self.reject_registration(ue, Cause::ILLEGAL_ME, "equipment", why).await;
         }
 
         let subscription = match self.peers.udm.access_data(imsi).await {
@@ -177,33 +174,6 @@ impl Amf {
         ue.outdated |= changes != self.review.borrow().changes;
     }
 
-    async fn reject_slices(&self, ue: &mut Ue, grant: Grant) {
-        let slices = words(&grant.configured);
-        let tac = ue.location.tai.tac;
-        let (reason, why) = if !grant.full.is_empty() {
-            ("slice_not_admitted", format!("it is not admitted to {}", words(&grant.full)))
-        } else if grant.configured.is_empty() {
-            (
-                "no_slice",
-                format!("none of its slices ({}) is in `slices` and valid now", words(&ue.subscription.slices)),
-            )
-        } else if !grant.configured.iter().any(|slice| self.config.amf_serves(*slice)) {
-            ("no_amf", format!("no AMF for {slices} has taken it"))
-        } else {
-            (
-                "slice_not_in_area",
-                format!(
-                    "slice not in this tracking area: the gNB offers none of {slices} in TAC {tac}, or none is a default"
-                ),
-            )
-        };
-
-        self.runtime.metrics.rejected("registration", reason, &*ue, why);
-        let (rejected, full) = grant.rejections(ue.slicing.support);
-        self.send_nas(ue, mm::RegistrationReject { cause: Cause::NO_SLICES, rejected, full });
-        self.discard(ue, ngap::Cause::NORMAL_RELEASE).await;
-    }
-
     async fn accept(&self, ue: &mut Ue, imsi: Imsi, request: &mm::RegistrationRequest, grant: Grant, is_update: bool) {
         for rejected in &grant.rejected {
             let slice = rejected.slice;
@@ -216,18 +186,21 @@ impl Amf {
             tracing::warn!("{ue}: slice {slice} refused: {why}");
         }
 
-        let previous = ue.me.upgrade().and_then(|me| self.by_imsi.borrow_mut().insert(imsi, me));
-        if let Some(previous) = previous.filter(|previous| !ue.is(previous)) {
-            self.post(previous, Event::Superseded);
-        }
-
-        ue.registered = true;
-        ue.outdated = false;
-        ue.running.transferred_counts = None;
+        self.insert_registration(ue, imsi);
         self.complete_amf_change(ue, imsi, !is_update).await;
         if !is_update {
             self.drop_sessions(ue, |_| true).await;
+        }
+
+        let more = ue.registration().map(|registration| registration.more.clone()).unwrap_or_default();
+        if !is_update || more.update.is_some_and(|update| update.radio_capability_changed) {
             ue.radio_capability = None;
+        }
+        if more.drx.is_some() || request.kind.kind != RegistrationKind::Periodic {
+            ue.paging_cycle = more.drx.and_then(|drx| drx.0).map(ngap::PagingCycle);
+        }
+        if !is_update && more.usage == Some(nas::Usage::VoiceCentric) && !self.config.amf_options.ims_voice {
+            tracing::warn!("{ue} is voice-centric and will turn 5G off, since `amf.ims_voice` is false");
         }
 
         ue.mico = request.mico.is_some() && self.config.amf.mico && !ue.emergency;
@@ -252,7 +225,7 @@ impl Amf {
             guti: self.assign_guti(ue),
             steering: ue.running.sor_container.take(),
             area: Some(AreaList { plmn, tacs: ue.slicing.grant.area.clone() }),
-            features: Some(nas::Features { emergency: self.config.amf.emergency_dnn.is_some() }),
+
             sessions: (!is_initial || request.sessions.is_some()).then(|| ue.session_ids()),
             not_reactivated,
             mico: ue.mico.then_some(nas::Mico),
@@ -263,7 +236,14 @@ impl Amf {
             ..mm::RegistrationAccept::new(nas::RegistrationResult { emergency: ue.emergency })
         };
 
-        let accept = mm::Message::from(if normal { self.with_slice_ies(ue, accept) } else { accept });
+        let mut accept = mm::FullMessage::from(if normal { self.with_slice_ies(ue, accept) } else { accept });
+        accept.more.drx = more.drx;
+        accept.more.features = Some(nas::FeatureSupport {
+            ims_voice: self.config.amf_options.ims_voice,
+            emergency: self.config.amf.emergency_dnn.is_some(),
+        });
+
+        let had_context = ue.has_context();
         let pdu = self.protect(ue, &accept);
         if !sessions.is_empty()
             || request.kind.follow_on
@@ -275,18 +255,32 @@ impl Amf {
         }
 
         self.await_answer(ue, accept);
+        let has_set_up_context = ue.has_context() && !had_context;
         if let Some(registration) = ue.registration() {
             registration.step = Step::Complete;
+            registration.has_set_up_context = has_set_up_context;
         }
+    }
+
+    /// Makes this context the subscriber's one.
+    pub(super) fn insert_registration(&self, ue: &mut Ue, imsi: Imsi) {
+        let previous = ue.me.upgrade().and_then(|me| self.by_imsi.borrow_mut().insert(imsi, me));
+        if let Some(previous) = previous.filter(|previous| !ue.is(previous)) {
+            self.post(previous, Event::Superseded);
+        }
+        ue.registered = true;
+        ue.outdated = false;
+        ue.running.transferred_counts = None;
     }
 
     pub(in crate::amf) async fn registration_completed(&self, ue: &mut Ue) {
         let Some(registration) = ue.registration().filter(|registration| matches!(registration.step, Step::Complete))
         else {
-            return self.out_of_turn(ue);
+            return self.out_of_turn(ue, "RegistrationComplete");
         };
         let nas::RegistrationType { kind, follow_on } = registration.request.kind;
         let is_update = registration.is_update();
+        let has_set_up_context = registration.has_set_up_context;
         let nothing_else = is_update && registration.from_idle && !follow_on;
         ue.end_procedure();
         self.confirm_guti(ue);
@@ -299,16 +293,8 @@ impl Amf {
 
         if !is_update {
             tracing::info!("{ue} is registered in TAC {}", ue.location.tai.tac);
-            if let Some(name) = self.config.amf.network_name.clone() {
-                self.send_nas(
-                    ue,
-                    mm::ConfigurationUpdate {
-                        network_name: Some(nas::NetworkName(name)),
-                        ..mm::ConfigurationUpdate::new()
-                    },
-                );
-            }
         }
+        self.send_nitz(ue, !is_update);
 
         self.align_sessions(ue).await;
         if nothing_else
@@ -317,6 +303,10 @@ impl Amf {
             && !ue.sessions.iter().any(|session| session.active)
         {
             return self.release_connection(ue, ngap::Cause::NORMAL_RELEASE).await;
+        }
+
+        if !has_set_up_context {
+            self.update_inactive_assistance(ue);
         }
         self.catch_up(ue).await;
     }
@@ -341,32 +331,5 @@ impl Amf {
 
     pub(super) fn confirm_guti(&self, ue: &mut Ue) {
         ue.old_tmsi.take().and_then(|old| self.by_tmsi.borrow_mut().remove(&old));
-    }
-
-    pub(super) async fn refuse(&self, ue: &mut Ue, refusal: Refusal) {
-        let (cause, reason) = match refusal {
-            Refusal::WrongKey(_) => return self.reject_authentication(ue, refusal).await,
-            Refusal::Unknown(_) => (Cause::SERVICES_NOT_ALLOWED, "unknown_subscriber"),
-            Refusal::Suci(_) => (Cause::IDENTITY_UNKNOWN, "suci"),
-            Refusal::Unavailable(_) => (Cause::PROTOCOL_ERROR, "unavailable"),
-        };
-        self.reject_registration(ue, cause, reason, refusal).await;
-    }
-
-    pub(in crate::amf) async fn reject_registration(
-        &self,
-        ue: &mut Ue,
-        cause: Cause,
-        reason: &'static str,
-        why: impl Display,
-    ) {
-        self.runtime.metrics.rejected("registration", reason, &*ue, why);
-        self.send_nas(ue, mm::RegistrationReject::new(cause));
-        // After these two the UE stays registered, and tries again later or elsewhere.
-        if ue.deregistered.is_none() && [Cause::NO_SUITABLE_CELLS, Cause::PROTOCOL_ERROR].contains(&cause) {
-            self.release_connection(ue, ngap::Cause::NORMAL_RELEASE).await;
-        } else {
-            self.discard(ue, ngap::Cause::NORMAL_RELEASE).await;
-        }
     }
 }

@@ -5,7 +5,9 @@ use crate::amf::context::running::Step;
 use crate::amf::context::ue::Ue;
 use ids5g::Imsi;
 use nas::aka::{self, Secret};
+use nas::mm::FullMessage;
 use nas::mm::{self, Cause, Message};
+use nas::security::Pdu;
 use nas::security::{Context, Protected, Side};
 
 impl Ue {
@@ -19,7 +21,14 @@ impl Ue {
 }
 
 impl Amf {
-    pub(super) async fn command_security_mode(&self, ue: &mut Ue, imsi: Imsi, kseaf: &Secret<32>, key_set: u8) {
+    pub(super) async fn command_security_mode(
+        &self,
+        ue: &mut Ue,
+        imsi: Imsi,
+        kseaf: &Secret<32>,
+        key_set: u8,
+        eap_success: Option<Vec<u8>>,
+    ) {
         let known = ue.capabilities.clone();
         let Some(registration) = ue.registration() else { return };
         let replayed = registration.request.algorithms.clone().unwrap_or(known);
@@ -42,24 +51,39 @@ impl Amf {
         if let Some(amf_change) = &mut ue.running.amf_change {
             amf_change.initial = None;
         }
-        self.ask(ue, mm::SecurityModeCommand { selected, key_set, replayed, imeisv: Some(nas::ImeisvWanted), resend });
+        let mut command = FullMessage::from(mm::SecurityModeCommand {
+            selected,
+            key_set,
+            replayed,
+            imeisv: Some(nas::ImeisvWanted),
+            resend,
+        });
+        command.more.abba = eap_success.as_ref().map(|_| aka::ABBA.to_vec());
+        command.more.eap = eap_success;
+        self.ask(ue, command);
     }
 
     pub(in crate::amf) async fn security_mode_answered(&self, ue: &mut Ue, pdu: &Protected<'_>) {
         let plain = ue.pending_security().and_then(|context| context.open(pdu));
-        let (Some(Ok(Message::SecurityModeComplete(complete))), Some(registration)) =
-            (plain.map(|plain| Message::decode(&plain)), ue.registration())
-        else {
-            return self.runtime.metrics.discarded("nas", "integrity");
+        let Some(Ok(Message::SecurityModeComplete(complete))) = plain.map(|plain| Message::decode(&plain)) else {
+            return self.runtime.metrics.refused(
+                "nas",
+                "integrity",
+                &*ue,
+                "SecurityModeComplete",
+                "its MAC is wrong, or it cannot be read",
+            );
         };
+        let Some(registration) = ue.registration() else { return };
 
         // TS 24.501 4.4.6: from here on only the protected copy of the request counts.
-        if let Some(Ok(Message::RegistrationRequest(whole))) = complete.container.map(|octets| Message::decode(&octets))
-        {
-            registration.request = whole;
+        let whole = complete.container.and_then(|octets| FullMessage::decode(Pdu::parse(&octets)?.body()).ok());
+        if let Some(FullMessage { message: Message::RegistrationRequest(request), more }) = whole {
+            registration.request = request;
+            registration.more = more;
         }
 
-        let Step::SecurityMode(imsi, context) = std::mem::replace(&mut registration.step, Step::Imeisv) else { return };
+        let Step::SecurityMode(imsi, context) = std::mem::replace(&mut registration.step, Step::Suci) else { return };
         ue.hop = (0, context.kgnb());
         ue.imsi = Some(imsi);
         ue.security = Some(context);
@@ -72,7 +96,7 @@ impl Amf {
 
     pub(in crate::amf) async fn security_mode_refused(&self, ue: &mut Ue, cause: Cause) {
         if ue.pending_security().is_none() {
-            return self.out_of_turn(ue);
+            return self.out_of_turn(ue, "SecurityModeReject");
         }
         let why = format!("it refuses the security mode with cause {cause}");
         self.runtime.metrics.rejected("registration", "security_mode", &*ue, why);

@@ -1,11 +1,10 @@
-//! The AMF's part in sessions (TS 23.502 4.3): it picks slice and DNN, and relays between UE, gNB and SMF.
+//! The AMF's part in sessions (TS 23.502 4.3): it relays between UE, gNB and SMF.
 
 use crate::amf::Amf;
 use crate::amf::context::running::{Connection, Procedure, Step};
 use crate::amf::context::ue::{Session, Ue};
 use crate::services::{ContextId, N2, NewSession, Transfer, Update};
-use crate::view::SliceState;
-use ids5g::{Dnn, Imsi, Snssai};
+use ids5g::Imsi;
 use nas::mm::{self, Cause};
 use nas::{PayloadType, RequestType};
 use ngap::transfer::{Reason, Transfer as _};
@@ -14,15 +13,13 @@ use ngap::{Octets, SessionItem};
 /// The most transfers that wait for one UE.
 const MAX_WAITING: usize = 32;
 
-/// Why the AMF does not pass a request on: the cause, the metric's label and the operator's words.
-type Refused = (Cause, &'static str, String);
-
 impl Amf {
     /// UL NAS Transport (TS 24.501 5.4.5.2).
     pub(in crate::amf) async fn forward(&self, ue: &mut Ue, transport: mm::UplinkTransport) {
         let Some(id) = transport.session.filter(|id| transport.kind == PayloadType::SESSION && (1..16).contains(id))
         else {
-            self.runtime.metrics.discarded("nas", "unsupported");
+            let why = format!("payload type {} is not served, or it names no session", transport.kind.0);
+            self.runtime.metrics.refused("nas", "unsupported", &*ue, "UplinkTransport", why);
             return self.return_to_sender(ue, transport, Cause::NOT_FORWARDED);
         };
         match (transport.request, ue.session(id)) {
@@ -30,7 +27,11 @@ impl Amf {
             (None | Some(RequestType::MODIFICATION), Some(session)) => {
                 self.tell_smf(ue, session.context, Update::N1(transport.payload)).await;
             }
-            _ => self.return_to_sender(ue, transport, Cause::NOT_FORWARDED),
+            _ => {
+                let why = format!("it has no session {id} here, and none moves over from Wi-Fi or LTE");
+                self.runtime.metrics.refused("nas", "unknown_session", &*ue, nas::name_of(&transport.payload), why);
+                self.return_to_sender(ue, transport, Cause::NOT_FORWARDED);
+            }
         }
     }
 
@@ -55,11 +56,23 @@ impl Amf {
         let slice = if emergency { asked } else { ue.slicing.grant.serving(asked) };
         let replaced = Some(asked).filter(|asked| *asked != slice);
         let location = Some(ue.location);
+        let alias = transport.dnn.and_then(|asked| asked.0).filter(|asked| *asked != dnn && !emergency);
         let home = self.home_route(ue, &dnn, asked).filter(|_| !emergency);
         match self
             .peers
             .smf
-            .create(NewSession { imsi, id, dnn, slice, replaced, location, emergency, home, n1: transport.payload })
+            .create(NewSession {
+                imsi,
+                id,
+                dnn,
+                alias,
+                slice,
+                replaced,
+                location,
+                emergency,
+                home,
+                n1: transport.payload,
+            })
             .await
         {
             Ok(context) => {
@@ -69,89 +82,6 @@ impl Amf {
             }
             Err(reject) => self.send_nas(ue, session_message(id, reject)),
         }
-    }
-
-    /// Fills in the slice and the DNN that a UE leaves out, and checks the slice.
-    fn place_session(
-        &self,
-        ue: &Ue,
-        transport: &mm::UplinkTransport,
-        emergency: bool,
-    ) -> Result<(Snssai, Dnn), Refused> {
-        let tac = ue.location.tai.tac;
-        let dnn = match &transport.dnn {
-            _ if emergency => {
-                let refused = || (Cause::NOT_FORWARDED, "no_emergency", "`amf.emergency_dnn` is not set".into());
-                Some(self.config.amf.emergency_dnn.clone().ok_or_else(refused)?)
-            }
-            _ if ue.emergency => {
-                return Err((
-                    Cause::NOT_FORWARDED,
-                    "emergency_only",
-                    "it is registered for emergency service only".into(),
-                ));
-            }
-            _ if ue.is_restricted() => {
-                return Err((
-                    Cause::RESTRICTED_SERVICE_AREA,
-                    "restricted_area",
-                    format!("tracking area {tac} is outside its service area"),
-                ));
-            }
-            Some(mm::RequestedDnn(None)) => {
-                return Err((Cause::DNN_NOT_IN_SLICE, "unknown_dnn", "unknown DNN: the name is malformed".into()));
-            }
-            Some(mm::RequestedDnn(dnn)) => dnn.clone(),
-            None => ue.subscription.default_dnn.clone(),
-        };
-
-        let network = dnn.as_ref().and_then(|dnn| self.config.network(dnn));
-        let grant = &ue.slicing.grant;
-        let is_open = |slice| self.catalog.state(slice) != SliceState::Draining;
-        let fits = |slice: &&Snssai| {
-            let serving = grant.serving(**slice);
-            network.is_none_or(|network| network.is_in(serving)) && self.has_slice_here(ue, serving) && is_open(serving)
-        };
-
-        let fitting = grant.usable.iter().find(fits).or(grant.usable.first());
-        let asked = transport.slice.filter(|_| !emergency).or(fitting.copied());
-        let asked = asked.ok_or_else(|| (Cause::NOT_FORWARDED, "no_slice", "it has no allowed slice".into()))?;
-        let slice = grant.serving(asked);
-        if !emergency && !self.has_slice_here(ue, slice) && ue.subscription.slices.contains(&asked) {
-            let why = match self.is_in_cell(ue, slice) {
-                true => format!("slice not in this tracking area: the gNB does not offer {slice} in TAC {tac}"),
-                false => format!("cell {} is not among the `cells` of slice {slice}", ue.location.cell),
-            };
-            return Err((Cause::NOT_FORWARDED, "slice_not_in_area", why));
-        }
-
-        if !grant.usable.contains(&asked) {
-            return Err((Cause::NOT_FORWARDED, "no_slice", format!("slice {asked} is not among its allowed slices")));
-        }
-        if !emergency && !is_open(slice) {
-            return Err((Cause::NOT_FORWARDED, "slice_ending", format!("slice {slice} is about to end")));
-        }
-
-        let dnn = dnn.or_else(|| Some(self.config.networks.iter().find(|network| network.is_in(slice))?.name.clone()));
-        Ok((asked, dnn.ok_or_else(|| (Cause::DNN_NOT_IN_SLICE, "unknown_dnn", format!("slice {slice} has no DNN")))?))
-    }
-
-    fn is_in_cell(&self, ue: &Ue, slice: Snssai) -> bool {
-        let cells = &self.config.slice(slice).cells;
-        cells.is_empty() || cells.contains(&ue.location.cell)
-    }
-
-    pub(super) fn has_slice_here(&self, ue: &Ue, slice: Snssai) -> bool {
-        self.is_in_cell(ue, slice)
-            && ue
-                .running
-                .connection
-                .is_some_and(|at| self.nodes.borrow().slices(at.link, ue.location.tai.tac).contains(&slice))
-    }
-
-    /// Whether a session may have a user plane where the UE now is.
-    pub(super) fn is_served_here(&self, ue: &Ue, session: &Session) -> bool {
-        session.emergency || !ue.is_restricted() && self.has_slice_here(ue, session.slice)
     }
 
     /// Passes each item of a gNB's list to its SMF. A gNB can only speak of sessions that it was asked to serve.

@@ -8,8 +8,7 @@ use crate::nssf::MAX_LISTED;
 use crate::services::{Selection, SliceQuery, SliceUse, Subscribed, listed};
 use crate::view::SliceState;
 use ids5g::Snssai;
-use nas::{AreaList, PartialSlices, RejectedSlice, SliceFeature, SliceSupport, Timer3, mm};
-use std::time::{Duration, Instant};
+use nas::{AreaList, RejectedSlice, SliceFeature, mm};
 
 impl Amf {
     /// The slices of the UE's gNB or, for an idle UE, of its tracking area.
@@ -40,7 +39,9 @@ impl Amf {
 
         let is_default = |slice: Snssai| {
             let policy = self.config.slice(slice);
-            ue.emergency || policy.default && policy.deregistration_seconds.is_none()
+            let own = &ue.subscription.default_slices;
+            let is_listed = if own.is_empty() { policy.default } else { own.contains(&slice) };
+            ue.emergency || is_listed && policy.deregistration_seconds.is_none()
         };
         let subscribed = subscription.iter().filter(is_open).map(|&slice| Subscribed {
             slice,

@@ -58,7 +58,7 @@ impl Amf {
             told.0.iter().zip(ue.algorithms().0).any(|(told, known)| (told ^ known) & 0x70 != 0)
         };
         let algorithms = request.algorithms.is_none_or(differs).then(|| ue.algorithms());
-        self.send(
+        self.send_with(
             link,
             ngap::PathSwitchAcknowledge {
                 amf,
@@ -70,6 +70,7 @@ impl Amf {
                 slices: ue.slicing.grant.allowed(),
                 partial_slices: ue.slicing.grant.partly_allowed(),
             },
+            &self.inactive_assistance(ue),
         );
         self.runtime.metrics.completed("xn_handover");
         self.catch_up(ue).await;

@@ -1,17 +1,25 @@
 //! The calling AMF's end.
 
+use super::handover;
 use crate::config::Role;
 use crate::sbi::client::Client;
 use crate::sbi::nnssf_nsselection::rejected;
 use crate::sbi::nsmf_pdusession::client::Smfs;
 use crate::sbi::nudm_uecm::register_amf;
 use crate::services::json::{ACCESS, Uri, Wire, member, query};
-use crate::services::{AmfChoice, AmfPeers, ContextId, PduSessionContext, RegistrationContext, Selection, UeContext};
+use crate::services::{AmfChoice, AmfPeers, ContextId, PduSessionContext, RegistrationContext, UeContext};
+use crate::services::{HandoverAdmission, HandoverPreparation};
 use async_trait::async_trait;
+use ids5g::Snssai;
 use ids5g::{Dnn, Guti, Imsi, Tai};
-use sbi::{Body, Method, Part, Problem, Request, Response};
+use sbi::Method;
+use sbi::{Body, Part, Problem, Request};
 use serde_json::{Value, json};
 use std::rc::Rc;
+use std::time::Duration;
+
+/// How long another AMF may wait for the target of a handover.
+const TARGET_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct OtherAmfs(pub(crate) Rc<Client>, pub(crate) Rc<Smfs>);
 
@@ -107,5 +115,60 @@ impl AmfPeers for OtherAmfs {
 
     fn disown(&self, context: ContextId) {
         self.1.remove(context);
+    }
+
+    async fn find_handover_target(&self, imsi: Imsi, tac: u32, slices: &[Snssai]) -> Result<String, String> {
+        let tai = Tai { plmn: self.0.config.plmn, tac };
+        let filter = [("tai", query(tai.put())), ("snssais", query(slices.to_vec().put()))];
+        let found = self.0.discover(Role::Amf, &filter, None).await.map_err(|problem| problem.to_string())?;
+        // An AMF without gNBs lists no tracking areas, which reads as all of them.
+        let others = found.iter().filter(|amf| amf.root != self.0.root);
+        let amf = others
+            .min_by_key(|amf| amf.profile["amfInfo"]["taiList"].is_null())
+            .ok_or("no other AMF serves that area")?;
+        Ok(format!("{}/namf-comm/v1/ue-contexts/imsi-{imsi}", amf.root))
+    }
+
+    async fn create_context(
+        &self,
+        context: &str,
+        ue: UeContext,
+        preparation: HandoverPreparation,
+    ) -> Result<HandoverAdmission, String> {
+        let notify_uri = format!("{}/namf-callback/v1/handover/imsi-{}", self.0.root, ue.imsi);
+        let request = Request::new(Method::PUT, context, handover::put_create(&ue, preparation, notify_uri));
+        let response = self.0.exchange(request, self.0.timeout() + TARGET_PATIENCE).await;
+        response
+            .and_then(|response| handover::get_admission(&response.success()?.body))
+            .map_err(|problem| problem.to_string())
+    }
+
+    async fn release_context(&self, context: &str) {
+        // The radio network's cause "handover cancelled". An AMF that is not reached gives up by its timer.
+        let body = json!({ "ngapCause": { "group": 0, "value": 5 } });
+        self.0.call(Request::post(format!("{context}/release"), body)).await.ok();
+    }
+
+    async fn pass_ran_status(&self, context: &str, status: ngap::RanStatus) {
+        if let Err(problem) =
+            self.0.call(Request::post(format!("{context}/n1-n2-messages"), handover::put_ran_status(&status))).await
+        {
+            tracing::warn!("the target of a handover does not get the source's status: {problem}");
+        }
+    }
+
+    async fn notify_handover(&self, uri: &str) {
+        let body = json!({ "n2NotifySubscriptionId": "", "notifyReason": "HANDOVER_COMPLETED" });
+        if let Err(problem) = self.0.call(Request::post(uri, body)).await {
+            tracing::warn!("the AMF of a handover's source is not told that its UE has arrived: {problem}");
+        }
+    }
+
+    async fn attach(&self, imsi: Imsi, session: &PduSessionContext) -> Option<ContextId> {
+        self.1.attach(imsi, session).await
+    }
+
+    async fn take_over(&self, context: ContextId) {
+        self.1.take_over(context).await;
     }
 }

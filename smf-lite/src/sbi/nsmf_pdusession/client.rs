@@ -52,19 +52,22 @@ impl Smfs {
     }
 
     /// Notes a session before its SMF hears of it, whose first word may overtake its answer.
-    fn add(&self, session: Remote) -> (ContextId, Value) {
+    fn add(&self, session: Remote) -> ContextId {
         let context = ContextId(self.last_id.replace(self.last_id.get() + 1));
-        let config = &self.client.config;
         self.by_ue.borrow_mut().insert((session.imsi, session.id), context);
         self.remote.borrow_mut().insert(context, session);
+        context
+    }
 
-        let serving = json!({
+    /// The members that name this AMF as the one that serves a session.
+    fn serving(&self, context: ContextId) -> Value {
+        let config = &self.client.config;
+        json!({
             "servingNfId": config.instance_id(Role::Amf),
             "guami": config.guami().put(),
             "servingNetwork": config.plmn.put(),
             "smContextStatusUri": format!("{}/namf-callback/v1/sm-contexts/{}", self.client.root, context.0),
-        });
-        (context, serving)
+        })
     }
 
     pub(crate) fn remove(&self, context: ContextId) -> Option<Imsi> {
@@ -96,12 +99,14 @@ impl Smfs {
         // A V-SMF need not know the DNN.
         filter.extend(new.home.is_none().then(|| ("dnn", dnn.to_string())));
         let smf = self.client.discover(Role::Smf, &filter, nrf.as_deref()).await?.swap_remove(0);
-        let (context, mut json) = self.add(Remote { uri: String::new(), imsi, id, dnn: dnn.clone() });
+        let context = self.add(Remote { uri: String::new(), imsi, id, dnn: dnn.clone() });
+        let mut json = self.serving(context);
         let mut parts = Vec::new();
         for (name, value) in [
             ("supi", imsi.put()),
             ("pduSessionId", id.put()),
-            ("dnn", dnn.put()),
+            ("dnn", new.alias.as_ref().unwrap_or(dnn).put()),
+            ("selectedDnn", new.alias.as_ref().map(|_| dnn.clone()).put()),
             ("sNssai", new.replaced.unwrap_or(slice).put()),
             ("altSnssai", new.replaced.map(|_| slice).put()),
             ("hplmnSnssai", new.home.as_ref().map(|home| home.slice).put()),
@@ -153,16 +158,14 @@ impl Smfs {
 
     /// The session's user plane is down in either case, and the SMF says again what the old AMF did not deliver.
     pub(crate) async fn adopt(&self, imsi: Imsi, session: &PduSessionContext) -> Option<ContextId> {
-        if let Some(path) = self.client.own_path(&session.reference) {
-            let context = ContextId(path.rsplit('/').next()?.parse().ok()?);
-            self.local.owner(context).await.filter(|owner| *owner == (imsi, session.id))?;
-            self.amfs()?.forget(context);
+        let context = self.attach(imsi, session).await?;
+        let Some(uri) = self.uri(context) else {
+            self.take_over(context).await;
             self.local.update(context, Update::Deactivate).await;
             return Some(context);
-        }
+        };
 
-        let uri = session.reference.clone();
-        let (context, mut json) = self.add(Remote { uri: uri.clone(), imsi, id: session.id, dnn: session.dnn.clone() });
+        let mut json = self.serving(context);
         json["upCnxState"] = "DEACTIVATED".into();
         if let Err(problem) = self.post(uri + "/modify", json.into()).await {
             tracing::warn!("UE {imsi} loses session {} on its way to this AMF: {problem}", session.id);
@@ -170,6 +173,31 @@ impl Smfs {
             return None;
         }
         Some(context)
+    }
+
+    /// Gives another AMF's session an identifier here.
+    pub(crate) async fn attach(&self, imsi: Imsi, session: &PduSessionContext) -> Option<ContextId> {
+        let Some(path) = self.client.own_path(&session.reference) else {
+            return Some(self.add(Remote {
+                uri: session.reference.clone(),
+                imsi,
+                id: session.id,
+                dnn: session.dnn.clone(),
+            }));
+        };
+        let context = ContextId(path.rsplit('/').next()?.parse().ok()?);
+        (self.local.owner(context).await? == (imsi, session.id)).then_some(context)
+    }
+
+    /// Has the session's SMF talk to this AMF from now on.
+    pub(crate) async fn take_over(&self, context: ContextId) {
+        if let Some(uri) = self.uri(context) {
+            if let Err(problem) = self.post(uri + "/modify", self.serving(context).into()).await {
+                tracing::warn!("an SMF is not told that its session has come to this AMF: {problem}");
+            }
+        } else if let Some(amfs) = self.amfs() {
+            amfs.forget(context);
+        }
     }
 
     /// The SMF has let a session go.

@@ -1,10 +1,12 @@
 //! What passes between a V-SMF and an H-SMF, as the data types of TS 29.502.
 
+use crate::config::UpSecurity;
 use crate::services::json::{Bytes, Wire, column, list, member, number, wire};
 use crate::services::{HomeFlow, HomeGrant, HomeOrder, HomeQos};
 use ids5g::{Filter, Flow, Gbr, Qfi, Rates, SessionType, Teid, Tunnel};
 use nas::RuleChange;
 use nas::sm::Cause;
+use ngap::Need;
 use sbi::{Body, Problem};
 use serde_json::{Value, json};
 use std::net::IpAddr;
@@ -16,6 +18,8 @@ const TYPES: [(SessionType, &str); 5] = [
     (SessionType::Ethernet, "ETHERNET"),
     (SessionType::Unstructured, "UNSTRUCTURED"),
 ];
+const NEEDS: [(Need, &str); 3] =
+    [(Need::Required, "REQUIRED"), (Need::Preferred, "PREFERRED"), (Need::NotNeeded, "NOT_NEEDED")];
 const MODIFY: &str = "NW_REQ_PDU_SES_MOD";
 const RELEASE: &str = "NW_REQ_PDU_SES_REL";
 
@@ -23,6 +27,12 @@ wire! {
     SessionType,
         |kind| json!(TYPES.iter().find(|of| of.0 == *kind).map(|of| of.1)),
         |value| TYPES.iter().find(|of| *value == of.1)?.0;
+    Need,
+        |need| json!(NEEDS.iter().find(|of| of.0 == *need).map(|of| of.1)),
+        |value| NEEDS.iter().find(|of| *value == of.1)?.0;
+    UpSecurity,
+        |policy| json!({ "upIntegr": policy.integrity.put(), "upConfid": policy.confidentiality.put() }),
+        |value| Self { integrity: Wire::get(&value["upIntegr"])?, confidentiality: Wire::get(&value["upConfid"])? };
     Cause, |cause| json!(format!("{:02X}", cause.0)), |value| Self(number(value, 8)? as u8);
     Tunnel,
         |tunnel| json!({
@@ -82,6 +92,7 @@ pub(crate) fn put_grant(grant: HomeGrant, smf: String) -> Body {
         "ueIpv4Address": grant.ipv4,
         "ueIpv6Prefix": grant.ipv6,
         "n1SmInfoToUe": for_ue,
+        "upSecurity": grant.security.put(),
     });
     Body::with_parts(json, parts)
 }
@@ -107,6 +118,7 @@ pub(crate) fn get_grant(body: &Body) -> Result<HomeGrant, Problem> {
         ipv6,
         cause,
         options,
+        security: member(json, "/upSecurity")?,
     })
 }
 

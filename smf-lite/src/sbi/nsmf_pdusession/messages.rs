@@ -38,6 +38,7 @@ pub(crate) fn put_update(update: Update) -> Body {
         Update::SetupFailed(octets) => n2("PDU_RES_SETUP_FAIL", octets, json!({})),
         Update::ModifyDone(octets) => n2("PDU_RES_MOD_RSP", octets, json!({})),
         Update::ModifyFailed(octets) => n2("PDU_RES_MOD_FAIL", octets, json!({})),
+        Update::ModifyIndication(octets) => n2("PDU_RES_MOD_IND", octets, json!({})),
         Update::Notify(octets) => n2("PDU_RES_NTY", octets, json!({})),
         Update::PathSwitch(octets, at) => {
             n2("PATH_SWITCH_REQ", octets, json!({ "toBeSwitched": true, "ueLocation": at.put() }))
@@ -62,6 +63,7 @@ pub(crate) fn get_update(body: &Body) -> Result<Option<Update>, Problem> {
         Some("PDU_RES_SETUP_FAIL") => Update::SetupFailed(n2()?),
         Some("PDU_RES_MOD_RSP") => Update::ModifyDone(n2()?),
         Some("PDU_RES_MOD_FAIL") => Update::ModifyFailed(n2()?),
+        Some("PDU_RES_MOD_IND") => Update::ModifyIndication(n2()?),
         Some("PDU_RES_NTY") => Update::Notify(n2()?),
         Some("PDU_RES_NTY_REL") => Update::Deactivate,
         Some("PATH_SWITCH_REQ") => Update::PathSwitch(n2()?, at),
@@ -81,12 +83,13 @@ pub(crate) fn get_update(body: &Body) -> Result<Option<Update>, Problem> {
     }))
 }
 
-fn name_n2(n2: N2, switching: bool) -> (&'static str, Vec<u8>) {
+/// `mobility` names the answer to the request at hand.
+fn name_n2(n2: N2, mobility: &'static str) -> (&'static str, Vec<u8>) {
     match n2 {
         N2::Setup(octets) => ("PDU_RES_SETUP_REQ", octets),
         N2::Modify(octets) => ("PDU_RES_MOD_REQ", octets),
         N2::Release(octets) => ("PDU_RES_REL_CMD", octets),
-        N2::Mobility(octets) => (if switching { "PATH_SWITCH_REQ_ACK" } else { "HANDOVER_CMD" }, octets),
+        N2::Mobility(octets) => (mobility, octets),
     }
 }
 
@@ -95,16 +98,16 @@ fn get_transfer(body: &Body, [n1, kind, n2]: [&str; 3]) -> Transfer {
         "PDU_RES_SETUP_REQ" => Some(N2::Setup(octets)),
         "PDU_RES_MOD_REQ" => Some(N2::Modify(octets)),
         "PDU_RES_REL_CMD" => Some(N2::Release(octets)),
-        "PATH_SWITCH_REQ_ACK" | "HANDOVER_CMD" => Some(N2::Mobility(octets)),
+        "PATH_SWITCH_REQ_ACK" | "HANDOVER_CMD" | "PDU_RES_MOD_CFM" => Some(N2::Mobility(octets)),
         _ => None,
     });
     Transfer { n1: body.binary(n1), n2 }
 }
 
 /// SmContextUpdatedData.
-pub(crate) fn put_updated(Transfer { n1, n2 }: Transfer, switching: bool) -> Body {
+pub(crate) fn put_updated(Transfer { n1, n2 }: Transfer, mobility: &'static str) -> Body {
     let mut parts = Vec::new();
-    let (kind, n2) = n2.map(|n2| name_n2(n2, switching)).unzip();
+    let (kind, n2) = n2.map(|n2| name_n2(n2, mobility)).unzip();
     let n1 = n1.map(|octets| Body::attach(&mut parts, "5gnas", octets));
     let n2 = n2.map(|octets| Body::attach(&mut parts, "ngap", octets));
     Body::with_parts(json!({ "n1SmMsg": n1, "n2SmInfo": n2, "n2SmInfoType": kind }), parts)
@@ -119,7 +122,7 @@ pub(crate) fn put_n1n2(id: u8, Transfer { n1, n2 }: Transfer) -> Body {
     let mut parts = Vec::new();
     let n1 = n1
         .map(|octets| json!({ "n1MessageClass": "SM", "n1MessageContent": Body::attach(&mut parts, "5gnas", octets) }));
-    let n2 = n2.map(|n2| name_n2(n2, false)).map(|(kind, octets)| {
+    let n2 = n2.map(|n2| name_n2(n2, "HANDOVER_CMD")).map(|(kind, octets)| {
         let content = json!({ "ngapIeType": kind, "ngapData": Body::attach(&mut parts, "ngap", octets) });
         json!({ "n2InformationClass": "SM", "smInfo": { "pduSessionId": id, "n2InfoContent": content } })
     });

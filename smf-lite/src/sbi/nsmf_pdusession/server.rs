@@ -57,12 +57,14 @@ impl Amfs {
         let slice = member::<Option<_>>(json, "/hplmnSnssai")?.unwrap_or(asked);
         let home =
             self.client.config.home_of(imsi).zip(smf).map(|(home, smf)| HomeRoute { plmn: home.plmn, slice, smf });
+        let selected: Option<ids5g::Dnn> = member(json, "/selectedDnn")?;
         let new = NewSession {
             imsi,
             id: Some(id)
                 .filter(|id| (1..16).contains(id))
                 .ok_or(Problem::invalid("MANDATORY_IE_INCORRECT", "/pduSessionId"))?,
-            dnn: member(json, "/dnn")?,
+            dnn: selected.clone().map_or_else(|| member(json, "/dnn"), Ok)?,
+            alias: selected.map(|_| member(json, "/dnn")).transpose()?,
             slice: alternative.unwrap_or(asked),
             replaced: alternative.map(|_| asked),
             location: Wire::get(&json["ueLocation"]),
@@ -114,8 +116,12 @@ impl Amfs {
         }
 
         let Some(update) = update else { return Ok(Response::empty()) };
-        let switching = matches!(update, Update::PathSwitch(..));
-        Ok(Response::new(200, put_updated(self.smf.update(context, update).await, switching)))
+        let mobility = match update {
+            Update::PathSwitch(..) => "PATH_SWITCH_REQ_ACK",
+            Update::ModifyIndication(_) => "PDU_RES_MOD_CFM",
+            _ => "HANDOVER_CMD",
+        };
+        Ok(Response::new(200, put_updated(self.smf.update(context, update).await, mobility)))
     }
 }
 

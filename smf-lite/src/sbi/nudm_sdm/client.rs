@@ -3,15 +3,13 @@
 use super::WILDCARD;
 use crate::config::Role;
 use crate::sbi::client::Client;
+use crate::services::json::column;
 use crate::services::json::{Bytes, Date, Tac, Wire, list, member, query};
-use crate::services::{AccessData, Refusal, SessionData, SorProtection, SubscriberData, SubscriberObserver};
-use crate::udm::Udm;
+use crate::services::{AccessData, Refusal, SessionData, SubscriberData};
 use async_trait::async_trait;
-use ids5g::{Dnn, Imsi, Plmn, Snssai};
-use sbi::{Method, Problem, Request, Response};
+use ids5g::{Dnn, Imsi, Snssai};
+use sbi::{Method, Problem, Request};
 use serde_json::{Map, Value, json};
-use std::cell::RefCell;
-use std::collections::HashMap;
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -57,20 +55,24 @@ fn read_tacs(data: &Value, pointer: &str) -> Result<Vec<u32>, Problem> {
 impl SubscriberData for RemoteUdm {
     async fn access_data(&self, imsi: Imsi) -> Result<AccessData, Refusal> {
         let data = self.get(imsi, "am-data", Role::Amf).await?;
-        let mut slices: Vec<Snssai> =
-            [list(&data, "/nssai/defaultSingleNssais")?, list(&data, "/nssai/singleNssais")?].concat();
+        let mut default_slices: Vec<Snssai> = list(&data, "/nssai/defaultSingleNssais")?;
+        let mut slices = [default_slices.clone(), list(&data, "/nssai/singleNssais")?].concat();
+        default_slices.truncate(if data["nssai"]["defaultsByConfiguration"] == true { 0 } else { 16 });
         slices.truncate(16);
 
         // A visitor's subscription names the slices of its home network.
         let config = &self.0.config;
         let home = self.0.config.home_of(imsi).map(|home| home.plmn);
         if let Some(home) = home {
-            slices = slices.into_iter().filter_map(|slice| config.serving_slice(home, slice)).collect();
+            for listed in [&mut slices, &mut default_slices] {
+                *listed = listed.iter().filter_map(|slice| config.serving_slice(home, *slice)).collect();
+            }
         }
 
         let is_allowed_list = data["serviceAreaRestriction"]["restrictionType"] == "ALLOWED_AREAS";
         Ok(AccessData {
             slices,
+            default_slices,
             default_dnn: Wire::get(&data["subscribedDnnList"][0]),
             ambr: member(&data, "/subscribedUeAmbr")?,
             forbidden_tacs: read_tacs(&data, "/forbiddenAreas")?,
@@ -96,7 +98,13 @@ impl SubscriberData for RemoteUdm {
         let is_visitor = self.0.config.home_of(imsi).is_some();
         let addresses = if is_visitor { Vec::new() } else { list::<Value>(first, "/staticIpAddress")? };
         let address = |kind: &str| addresses.iter().find_map(|address| address[kind].as_str());
+        let routes = [
+            column::<String>(first, "/ipv4FrameRouteList", "ipv4Mask")?,
+            column(first, "/ipv6FrameRouteList", "ipv6Prefix")?,
+        ]
+        .concat();
         Ok(SessionData {
+            routes: routes.iter().filter(|_| !is_visitor).filter_map(|text| text.parse().ok()).take(16).collect(),
             dnns: named.filter_map(|(name, _)| name.parse().ok()).collect(),
             ambr: member(first, "/sessionAmbr")?,
             ipv4: address("ipv4Addr").and_then(|text| text.parse().ok()),

@@ -2,18 +2,17 @@
 
 use super::WILDCARD;
 use super::sor::SteeringOfRoaming;
-use crate::config::Role;
 use crate::sbi::client::Client;
-use crate::services::json::{Bytes, NfId, Tac, Uri, Wire, list, member, no_route, parameter, segment, table_full};
-use crate::services::{AccessData, Refusal, SessionData, SorProtection, SubscriberData, SubscriberObserver};
+use crate::services::AccessData;
+use crate::services::json::{Bytes, NfId, Tac, Uri, Wire, member, no_route, parameter, segment, table_full};
+use crate::services::{Refusal, SessionData, SorProtection, SubscriberData, SubscriberObserver};
 use crate::udm::Udm;
-use async_trait::async_trait;
 use ids5g::{Dnn, Imsi, Plmn, Snssai};
+use ipnet::IpNet;
 use sbi::{Method, Problem, Request, Response};
 use serde_json::{Map, Value, json};
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::rc::Rc;
 
 /// The most functions that follow one subscriber's data; a further one displaces the oldest.
@@ -43,18 +42,27 @@ impl UdmServer {
         Self { sor: SteeringOfRoaming::new(client.clone(), ausf), client, udm, interested: RefCell::default() }
     }
 
-    fn nssai(&self, slices: &[Snssai]) -> Value {
-        let (mut defaults, mut others): (Vec<Snssai>, Vec<_>) =
-            slices.iter().partition(|slice| self.client.config.slice(**slice).default);
+    fn nssai(&self, data: &AccessData) -> Value {
+        let follows_configuration = data.default_slices.is_empty();
+        let is_default = |slice: &&Snssai| match follows_configuration {
+            true => self.client.config.slice(**slice).default,
+            false => data.default_slices.contains(slice),
+        };
+        let (mut defaults, mut others): (Vec<Snssai>, Vec<_>) = data.slices.iter().partition(is_default);
         // The list of defaults must not be empty.
         if defaults.is_empty() && !others.is_empty() {
             defaults.push(others.remove(0));
         }
-        json!({ "defaultSingleNssais": defaults.put(), "singleNssais": others.put() })
+
+        json!({
+            "defaultSingleNssais": defaults.put(),
+            "singleNssais": others.put(),
+            "defaultsByConfiguration": follows_configuration.then_some(true),
+        })
     }
 
     async fn session_data(&self, imsi: Imsi, slices: &[Snssai]) -> Result<Value, Refusal> {
-        let SessionData { dnns, ambr, ipv4, ipv6 } = self.udm.session_data(imsi).await?;
+        let SessionData { dnns, ambr, ipv4, ipv6, routes } = self.udm.session_data(imsi).await?;
         let addresses =
             ipv4.map(|ip| json!({ "ipv4Addr": ip })).into_iter().chain(ipv6.map(|net| json!({ "ipv6Prefix": net })));
         let mut network = json!({
@@ -68,6 +76,12 @@ impl UdmServer {
         for (index, name) in dnns.iter().map(|dnn| dnn.as_str()).chain(dnns.is_empty().then_some(WILDCARD)).enumerate()
         {
             network["defaultDnnIndicator"] = (index == 0).into();
+            for (list, name, is_ipv4) in
+                [("ipv4FrameRouteList", "ipv4Mask", true), ("ipv6FrameRouteList", "ipv6Prefix", false)]
+            {
+                let is_listed = |route: &&IpNet| index == 0 && route.addr().is_ipv4() == is_ipv4;
+                network[list] = routes.iter().filter(is_listed).map(|route| json!({ name: route })).collect();
+            }
             networks.insert(name.into(), network.clone());
         }
         Ok(slices.iter().map(|slice| json!({ "singleNssai": slice.put(), "dnnConfigurations": networks })).collect())
@@ -97,7 +111,7 @@ impl UdmServer {
 
         let here = format!("{}/{service}/{version}/imsi-{imsi}/{}", self.client.root, rest.join("/"));
         match (&request.method, service, version, rest) {
-            (&Method::GET, "nudm-sdm", "v2", ["nssai"]) => Ok(Response::new(200, self.nssai(&data.slices))),
+            (&Method::GET, "nudm-sdm", "v2", ["nssai"]) => Ok(Response::new(200, self.nssai(&data))),
             (&Method::GET, "nudm-sdm", "v2", ["sm-data"]) => {
                 Ok(Response::new(200, self.session_data(imsi, &data.slices).await?))
             }
@@ -130,7 +144,7 @@ impl UdmServer {
                 }
                 let restriction = |areas| json!({ "restrictionType": "ALLOWED_AREAS", "areas": areas });
                 let answer = json!({
-                    "nssai": self.nssai(&data.slices),
+                    "nssai": self.nssai(&data),
                     "subscribedUeAmbr": data.ambr.put(),
                     "subscribedDnnList": Vec::from_iter(data.default_dnn),
                     "forbiddenAreas": areas(&data.forbidden_tacs),

@@ -1,14 +1,13 @@
 //! Steering of Roaming at home (TS 23.122 C.2 and C.3, TR 23.700-41 8.2).
 
-use crate::config::{Config, Role};
+use crate::config::Config;
 use crate::sbi::client::Client;
-use crate::services::json::{Bytes, Date, Wire, number};
+use crate::services::json::{Bytes, Date, Wire};
 use crate::services::{Protection, SorProtection};
-use async_trait::async_trait;
 use ids5g::{Imsi, Plmn, Snssai};
 use nas::aka::Secret;
 use nas::sor::{self, Acknowledgement, Content, Preferences};
-use sbi::{Method, Problem, Request, Response};
+use sbi::Problem;
 use serde_json::{Value, json};
 use std::cell::RefCell;
 use std::cmp::Reverse;

@@ -1,6 +1,7 @@
 //! UE addresses: IPv4 addresses and IPv6 /64 prefixes, from pools or from subscriptions.
 
 use crate::services::ContextId;
+use ids5g::Imsi;
 use ipnet::{IpNet, Ipv6Net};
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -11,6 +12,8 @@ pub(crate) struct Addresses {
     holders: HashMap<IpAddr, ContextId>,
     /// For each pool, how many of its addresses have been offered.
     cursors: HashMap<IpNet, u64>,
+    /// The session that has each subscriber's framed routes.
+    routers: HashMap<Imsi, ContextId>,
 }
 
 /// How many addresses a pool gives. The first and second of an IPv4 pool, its last, and the first /64 of an IPv6 pool
@@ -20,6 +23,12 @@ pub(crate) fn pool_size(pool: IpNet) -> u64 {
         IpNet::V4(pool) => (1 << (32 - pool.prefix_len())) - 3,
         IpNet::V6(pool) => (1 << (64 - pool.prefix_len())) - 1,
     }
+}
+
+/// The halves of a pool that delegates prefixes: the lower gives sessions their /64, and the upper the delegated ones.
+pub(crate) fn halves(pool: IpNet) -> Option<[IpNet; 2]> {
+    let mut halves = pool.subnets(pool.prefix_len() + 1).ok()?;
+    Some([halves.next()?, halves.next()?])
 }
 
 impl Addresses {
@@ -41,6 +50,34 @@ impl Addresses {
             }
         }
         None
+    }
+
+    /// Takes the next prefix of `length` that no session holds.
+    pub(crate) fn take_prefix(&mut self, pool: Ipv6Net, length: u8, context: ContextId) -> Option<Ipv6Net> {
+        let count = 1u64 << length.checked_sub(pool.prefix_len())?;
+        for _ in 0..count {
+            let cursor = self.cursors.entry(pool.into()).or_default();
+            let index = *cursor % count;
+            *cursor = index + 1;
+            let first = Ipv6Addr::from_bits(pool.network().to_bits() + (u128::from(index) << (128 - length)));
+            if self.take(first.into(), context) {
+                return Ipv6Net::new(first, length).ok();
+            }
+        }
+        None
+    }
+
+    /// `false` if another session of the subscriber has its framed routes.
+    pub(crate) fn may_route(&self, imsi: Imsi, context: ContextId) -> bool {
+        self.routers.get(&imsi).is_none_or(|router| *router == context)
+    }
+
+    pub(crate) fn set_routing(&mut self, imsi: Imsi, context: ContextId, has_routes: bool) {
+        if has_routes {
+            self.routers.insert(imsi, context);
+        } else if self.may_route(imsi, context) {
+            self.routers.remove(&imsi);
+        }
     }
 
     pub(crate) fn holder(&self, address: IpAddr) -> Option<ContextId> {

@@ -2,6 +2,7 @@
 
 use super::qos::Qos;
 use ids5g::{Filter, Snssai, Tunnel};
+use ipnet::IpNet;
 use ipnet::Ipv6Net;
 use pfcp::Seid;
 use std::net::Ipv4Addr;
@@ -34,6 +35,8 @@ pub(crate) struct Local {
     pub(crate) ipv6: Option<Ipv6Net>,
     /// Empty for all that comes from those addresses.
     pub(crate) filters: Vec<Filter>,
+    /// The networks behind the UE: its framed routes and its delegated prefix.
+    pub(crate) routes: Vec<IpNet>,
 }
 
 /// Where the rest of the uplink goes.

@@ -3,7 +3,9 @@
 use super::qos::Qos;
 use crate::runtime::TimerSet;
 use crate::services::FlowRule;
+use ids5g::Dnn;
 use ids5g::{Snssai, Tunnel};
+use nas::Options;
 use nas::sm::Cause;
 use std::rc::Rc;
 
@@ -33,6 +35,8 @@ pub(crate) struct Running {
     pub(crate) awaited: Option<Awaited>,
     /// The transaction of the establishment, until the gNB has first set the session up.
     pub(crate) establishing: Option<u8>,
+    /// What the accept answers, for as long as it may have to be made again.
+    pub(crate) asked: Option<Box<Asked>>,
     pub(crate) pending: Option<Box<Pending>>,
     pub(crate) handover: Option<Box<Handover>>,
     /// How often the AMF has been asked to deliver the downlink data that waits in the UPF.
@@ -74,3 +78,11 @@ pub(crate) struct Handover {
 
 /// The cause for the UE, the metric's label and the operator's words.
 pub(crate) type Rejection = (Cause, &'static str, String);
+
+/// What a UE has asked for besides its session.
+#[derive(Default, Clone)]
+pub(crate) struct Asked {
+    pub(crate) alias: Option<Dnn>,
+    pub(crate) always_on: bool,
+    pub(crate) options: Option<Options>,
+}

@@ -7,7 +7,9 @@ use crate::nsacf::admissions::Admission;
 use crate::services::{ContextId, FlowRule, HomeQos, RoutingRule};
 use crate::view;
 use ids5g::{Dnn, Imsi, Rates, SessionType, Snssai, Tunnel};
+use ipnet::IpNet;
 use ipnet::Ipv6Net;
+use ngap::SecurityPolicy;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
@@ -56,6 +58,12 @@ pub(crate) struct Session {
     pub(crate) ipv6: Option<Ipv6Net>,
     /// Whether each of those came from the subscription.
     pub(crate) fixed: (bool, bool),
+    /// The subscriber's framed routes, if this session has them.
+    pub(crate) routes: Vec<IpNet>,
+    /// The length of the prefix that its UE may ask for by DHCPv6, and that prefix once it has asked.
+    pub(crate) delegation_length: Option<u8>,
+    pub(crate) delegated: Option<Ipv6Net>,
+    pub(crate) security: Option<SecurityPolicy>,
     pub(crate) subscribed_ambr: Option<Rates>,
 
     /// The prefix of the anchor that it is leaving, and until when the UE may use it.
@@ -106,6 +114,11 @@ impl Session {
 
     pub(crate) fn is_whole(&self) -> bool {
         matches!(self.part, Part::Whole)
+    }
+
+    /// Whether it has addresses that a second session could not have at the same time.
+    pub(crate) fn has_own_addresses(&self) -> bool {
+        self.fixed != (false, false) || !self.routes.is_empty() || self.delegated.is_some()
     }
 
     pub(crate) fn seen_in(&mut self, tac: Option<u32>) {

@@ -166,15 +166,26 @@ impl Session {
             Vec::from_iter(is_ip.then_some(pfcp::UeIpAddress { ipv4, ipv6, destination, ..Default::default() }))
         };
 
+        let routes = |is_ipv4| {
+            let routes = local.routes.iter().filter(|route| route.addr().is_ipv4() == is_ipv4);
+            routes.map(|route| pfcp::FramedRoute(route.to_string())).collect()
+        };
         let [uplink_id, downlink_id] = pdr_ids(qfi, false);
         let uplink = routed(filters, local).map(|filters| {
-            let from_ue = Pdi { ue_ip_addresses: address(false), ..self.uplink_pdi(tunnels, &filters) };
+            let from_ue = Pdi {
+                ue_ip_addresses: address(false),
+                framed_routes: routes(true),
+                framed_ipv6_routes: routes(false),
+                ..self.uplink_pdi(tunnels, &filters)
+            };
             decapsulate(uplink_id, precedence, from_ue, LOCAL_FAR)
         });
         let to_ue = Pdi {
             source_interface: SourceInterface::Core,
             network_instance: self.instance(),
             ue_ip_addresses: address(true),
+            framed_routes: routes(true),
+            framed_ipv6_routes: routes(false),
             sdf_filters: filters.iter().map(sdf).collect(),
             ethernet_pdu_session: (!is_ip).then_some(true),
             interface_type: Some(InterfaceType::N6),
@@ -205,7 +216,10 @@ impl Session {
 
     /// Solicitations go to the anchor, and from there to the SMF, whose advertisements take the same way back.
     fn add_router(&self, rules: &mut Rules, tunnels: &Tunnels, plan: &Plan, smf: &config::Smf) {
-        let sdf_filters = vec!["permit out 58 from ff02::2/128 to assigned".into()];
+        let mut sdf_filters = vec!["permit out 58 from ff02::2/128 to assigned".into()];
+        if self.delegation_length.is_some() {
+            sdf_filters.push("permit out 17 from ff02::1:2/128 547 to assigned".into());
+        }
         let solicitations = Pdi { sdf_filters, ..self.uplink_pdi(tunnels, &[]) };
         if plan.onward != Onward::Nowhere {
             return rules.pdrs.push(decapsulate(SOLICITATION_PDR, 1, solicitations, ONWARD_FAR));

@@ -1,5 +1,6 @@
 //! Taking a session's user plane up and down (TS 23.502 4.2.3, 4.2.6), and downlink data for a UE that is away.
 
+use super::dual_stack::may_be_refused_for_its_type;
 use crate::services::{N2, SessionEvent, Transfer};
 use crate::smf::Smf;
 use crate::smf::context::path::{Downlink, Plan};
@@ -25,7 +26,7 @@ impl Session {
         let kind = self.kind;
         let flows = qos.flows().collect();
         let request = uplink.map(|uplink| transfer::SetupRequest { ambr, uplink, kind, flows });
-        Transfer { n1: None, n2: request.and_then(|request| request.encode().ok()).map(N2::Setup) }
+        Transfer { n1: None, n2: request.and_then(|request| request.encode_with(self.security).ok()).map(N2::Setup) }
     }
 }
 
@@ -69,6 +70,16 @@ impl Smf {
             return self.command_release(session, nas::sm::Cause::NETWORK_FAILURE, 0).await;
         };
 
+        if session.security.is_some_and(|policy| transfer::SetupResponse::breaks(octets, policy) == Ok(true)) {
+            self.runtime.metrics.rejected(
+                "up_security",
+                "gnb",
+                &*session,
+                "the gNB leaves out a protection that its DNN requires",
+            );
+            return self.command_release(session, nas::sm::Cause::INSUFFICIENT_RESOURCES, 0).await;
+        }
+
         // The UPF was given new tunnel ends meanwhile, and the gNB's resources are about to be released.
         if session.in_ran.is_none() {
             return Transfer::default();
@@ -80,6 +91,7 @@ impl Smf {
         }
 
         if session.running.establishing.take().is_some() {
+            session.running.asked = None;
             self.established(session);
         }
 
@@ -95,10 +107,41 @@ impl Smf {
             if session.running.establishing.is_some() { "session_establishment" } else { "session_activation" };
         self.runtime.metrics.rejected(procedure, "gnb", &*session, format_args!("the gNB refuses: {cause}"));
         if session.running.establishing.is_some() {
-            self.reject_establishment(session, nas::sm::Cause::INSUFFICIENT_RESOURCES).await;
-            return Transfer::default();
+            let again = match may_be_refused_for_its_type(session, cause) {
+                true => self.fall_back_to_ipv4(session).await,
+                false => Err(nas::sm::Cause::INSUFFICIENT_RESOURCES),
+            };
+            if let Err(cause) = again {
+                self.reject_establishment(session, cause).await;
+            }
+            return again.unwrap_or_default();
         }
         self.deactivate(session).await
+    }
+
+    /// The gNB has moved its end of the tunnel (TS 38.413 8.2.5). The old end gets an End Marker.
+    pub(in crate::smf) async fn tunnel_moved(&self, session: &mut Session, octets: &[u8]) -> Transfer {
+        let is_free = session.is_active() && session.running.handover.is_none();
+        let Some(moved) = transfer::ModifyIndication::decode(octets).ok().filter(|moved| is_free && !moved.is_split)
+        else {
+            let why = "it cannot be read, splits the session over several tunnels, or comes during a handover";
+            self.runtime.metrics.rejected("modify_indication", "gnb", &*session, why);
+            return Transfer::default();
+        };
+
+        let outcome = async {
+            self.end_drain(session).await?;
+            self.set_downlink(session, Downlink::Forward(moved.downlink)).await
+        };
+        if let Err(release) = outcome.await {
+            self.transfer(session, release);
+            return Transfer::default();
+        }
+
+        self.runtime.metrics.completed("modify_indication");
+        let uplink = session.path.entry().tunnels.uplink;
+        let confirm = uplink.and_then(|uplink| transfer::ModifyConfirm { uplink, flows: moved.flows }.encode().ok());
+        Transfer { n1: None, n2: confirm.map(N2::Mobility) }
     }
 
     pub(in crate::smf) async fn deactivate(&self, session: &mut Session) -> Transfer {

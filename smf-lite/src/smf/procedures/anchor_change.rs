@@ -6,6 +6,7 @@ use crate::smf::context::path::{Leg, Local, Onward, Plan};
 use crate::smf::context::running::Timer;
 use crate::smf::context::session::Session;
 use crate::smf::context::upf::State;
+use crate::smf::n1;
 use crate::smf::n4::endpoint::Failure;
 use ipnet::Ipv6Net;
 use nas::Options;
@@ -22,7 +23,7 @@ impl Smf {
     pub(super) async fn relocate_anchor(&self, session: &mut Session) -> Option<Transfer> {
         let is_leaving = !self.upfs[session.path.last().upf].is_up();
         let better = self.better_anchor(session, session.tac).filter(|_| session.is_active() || is_leaving)?;
-        if session.ssc_mode == 2 || session.fixed != (false, false) {
+        if session.ssc_mode == 2 || session.has_own_addresses() {
             self.runtime.metrics.completed("ssc2_relocation");
             return Some(self.command_release(session, Cause::REACTIVATION_REQUESTED, 0).await);
         }
@@ -40,7 +41,7 @@ impl Smf {
         session.retiring = true;
         self.start_timer(session, Timer::Address, self.address_lifetime());
         self.runtime.metrics.completed("ssc3_relocation");
-        Some(Transfer { n1: Some(self.command(session, 0, command, None)), n2: None })
+        Some(Transfer { n1: Some(self.command(session, 0, n1::encode(session.id, 0, command), None)), n2: None })
     }
 
     /// Makes the UPF at the gNB the anchor of a second prefix. Without one, the session stays as it is.

@@ -2,6 +2,7 @@
 
 use crate::config::DataNetwork;
 use crate::services::SessionData;
+use crate::smf::context::addresses::halves;
 use crate::smf::context::addresses::pool_size;
 use crate::smf::context::path::{Local, Tunnels};
 use crate::smf::context::running::Rejection;
@@ -20,6 +21,8 @@ impl Smf {
         let mut rejection = (Cause::NETWORK_FAILURE, "no_upf", why);
         self.refresh_routing(session).await;
         while let Some(upf) = self.best_anchor(session, session.tac, own) {
+            session.routes = self.framed_routes(session, data);
+            self.addresses.borrow_mut().set_routing(session.imsi, session.context, !session.routes.is_empty());
             let Err(why) = self.anchor_in(session, upf, own).await else {
                 // A rule may name the address.
                 self.refresh_routing(session).await;
@@ -56,7 +59,12 @@ impl Smf {
         session.fixed = (own.0.is_some(), own.1.is_some());
         let leg = &mut session.path.access;
         leg.upf = upf;
-        leg.plan.local = Some(Rc::new(Local { ipv4: session.ipv4, ipv6: session.ipv6, filters: Vec::new() }));
+        leg.plan.local = Some(Rc::new(Local {
+            ipv4: session.ipv4,
+            ipv6: session.ipv6,
+            filters: Vec::new(),
+            routes: session.routes.clone(),
+        }));
 
         let created = self.create_leg(session, session.path.access.id).await;
         created.map_err(|failure| (Cause::NETWORK_FAILURE, "upf", failure.to_string()))
@@ -78,7 +86,9 @@ impl Smf {
     }
 
     pub(super) fn free_addresses(&self, session: &Session) {
-        let prefixes = session.ipv6.into_iter().chain(session.old_prefix.map(|(prefix, _)| prefix));
+        self.addresses.borrow_mut().set_routing(session.imsi, session.context, false);
+        let prefixes =
+            session.ipv6.into_iter().chain(session.delegated).chain(session.old_prefix.map(|(prefix, _)| prefix));
         for address in session.ipv4.map(IpAddr::V4).into_iter().chain(prefixes.map(|prefix| prefix.network().into())) {
             self.addresses.borrow_mut().free(address, session.context);
         }
@@ -97,6 +107,30 @@ impl Smf {
         (ipv4.filter(applies), ipv6.filter(applies))
     }
 
+    /// A subscriber's framed routes go to its first session of its default DNN. One that overlaps a pool would take
+    /// other subscribers' traffic, and is left out.
+    pub(super) fn framed_routes(&self, session: &Session, data: &SessionData) -> Vec<IpNet> {
+        let networks = &self.config.networks;
+        let is_default = data.dnns.first().or(networks.first().map(|network| &network.name)) == Some(&session.dnn);
+        if data.routes.is_empty()
+            || session.emergency
+            || !is_default
+            || !self.addresses.borrow().may_route(session.imsi, session.context)
+        {
+            return Vec::new();
+        }
+
+        let is_usable = |route: &IpNet| {
+            let pool =
+                networks.iter().flat_map(DataNetwork::pools).find(|pool| pool.contains(route) || route.contains(pool));
+            if let Some(pool) = pool {
+                tracing::warn!("{session} does not get its route {route}, which overlaps the pool {pool}");
+            }
+            pool.is_none() && if route.addr().is_ipv4() { session.kind.has_ipv4() } else { session.kind.has_ipv6() }
+        };
+        data.routes.iter().copied().filter(is_usable).collect()
+    }
+
     async fn allocate(
         &self,
         session: &Session,
@@ -106,6 +140,8 @@ impl Smf {
     ) -> Result<IpAddr, Rejection> {
         let context = session.context;
         let pool = self.upfs[upf].config.part_of(pool).unwrap_or(pool);
+        let delegates = pool.addr().is_ipv6() && session.delegation_length.is_some();
+        let pool = halves(pool).filter(|_| delegates).map_or(pool, |[lower, _]| lower);
         if let Some(address) = own {
             // Its holder got it before it was made static, or is an earlier session of the same subscriber.
             let holder = self.addresses.borrow().holder(address);

@@ -1,5 +1,7 @@
 //! UE-requested PDU session establishment (TS 23.502 4.3.2.2.1, TS 24.501 6.4.1).
 
+use super::options::answer_options;
+use super::up_security::policy_for;
 use crate::config::{Config, DataNetwork};
 use crate::nsacf::admissions::Admission;
 use crate::runtime::Shared;
@@ -7,13 +9,13 @@ use crate::services::{ContextId, NewSession, SessionData, SliceUse, Transfer};
 use crate::smf::context::addresses::UE_INTERFACE;
 use crate::smf::context::path::{Downlink, Onward, Path, Plan};
 use crate::smf::context::qos::Qos;
+use crate::smf::context::running::Asked;
 use crate::smf::context::running::{Rejection, Running};
 use crate::smf::context::session::{Part, Session};
 use crate::smf::{Entry, Smf, n1};
 use ids5g::{Dnn, SessionType};
 use nas::Options;
 use nas::sm::{self, Cause, Header, Message};
-use std::net::IpAddr;
 use std::rc::Rc;
 
 /// SSC modes 1 to 3, as the bits of the Allowed SSC mode IE.
@@ -39,43 +41,6 @@ fn negotiate(asked: Option<SessionType>, network: &DataNetwork) -> Result<(Sessi
     }
 }
 
-/// Answers the options that a UE asks for.
-fn answer_options(asked: &Options, network: &DataNetwork, kind: SessionType) -> Options {
-    let mut options = Options::default();
-    let wants = |id| asked.all(id).next().is_some();
-    let mut ipv4_servers = Vec::new();
-    for server in &network.dns {
-        match server {
-            IpAddr::V4(server) if kind.has_ipv4() => ipv4_servers.push(server.octets()),
-            IpAddr::V6(server) if kind.has_ipv6() && wants(Options::DNS_V6) => {
-                options.push(Options::DNS_V6, &server.octets())
-            }
-            _ => {}
-        }
-    }
-
-    for server in ipv4_servers.iter().filter(|_| wants(Options::DNS_V4)) {
-        options.push(Options::DNS_V4, server);
-    }
-
-    // RFC 1877: a Configure-Request for the primary and secondary server is answered by a Configure-Nak with them.
-    if let Some(&[1, identifier, ..]) = asked.all(Options::IPCP).next().filter(|_| !ipv4_servers.is_empty()) {
-        let servers: Vec<_> = ipv4_servers
-            .iter()
-            .zip([129, 131])
-            .flat_map(|(server, option)| [&[option, 6][..], server].concat())
-            .collect();
-        options.push(Options::IPCP, &[&[3, identifier, 0, 4 + servers.len() as u8][..], &servers].concat());
-    }
-
-    for (id, applies) in [(Options::MTU_V4, kind.has_ipv4()), (Options::MTU_ETHERNET, kind == SessionType::Ethernet)] {
-        if applies && wants(id) {
-            options.push(id, &network.mtu.to_be_bytes());
-        }
-    }
-    options
-}
-
 impl Smf {
     pub(in crate::smf) async fn begin_establishment(&self, new: NewSession) -> Result<ContextId, Vec<u8>> {
         let transaction = Header::decode(&new.n1).map_or(0, |header| header.transaction);
@@ -87,22 +52,32 @@ impl Smf {
     }
 
     async fn admit(&self, new: &NewSession, transaction: u8) -> Result<ContextId, Rejection> {
-        let request = match Message::decode(&new.n1) {
-            Ok(Message::EstablishmentRequest(request)) if n1::is_assigned(transaction) => request,
-            Ok(Message::EstablishmentRequest(_)) => {
+        let (request, more) = match Message::decode_with_more(&new.n1) {
+            Ok((Message::EstablishmentRequest(request), more)) if n1::is_assigned(transaction) => (request, more),
+            Ok((Message::EstablishmentRequest(_), _)) => {
                 return Err((Cause::INVALID_PTI, "malformed", "its request has no PTI".into()));
             }
-            _ => return Err((Cause::INVALID_MANDATORY_INFORMATION, "malformed", "its request cannot be read".into())),
+            other => {
+                let fault = other.map_or_else(|error| error.to_string(), |_| "it starts no session".into());
+                let why = format!("its {} cannot be read: {fault}", nas::name_of(&new.n1));
+                return Err((Cause::INVALID_MANDATORY_INFORMATION, "malformed", why));
+            }
         };
+        let asked = Asked {
+            alias: new.alias.clone(),
+            always_on: more.always_on == Some(true),
+            options: request.options.clone(),
+        };
+
         if let Some(home) = new.home.clone() {
             let session = self.open_visit(new, &home, &request).await?;
-            return Ok(self.establish(session, transaction, async move |smf, session| {
+            return Ok(self.establish(session, transaction, asked, async move |smf, session| {
                 smf.reach_home(session, &home.smf, request).await
             }));
         }
 
         let (session, data, extras) = self.open(new, &request).await?;
-        Ok(self.establish(session, transaction, async move |smf, session| {
+        Ok(self.establish(session, transaction, asked, async move |smf, session| {
             smf.anchor(session, &data).await.map(|()| extras)
         }))
     }
@@ -145,6 +120,9 @@ impl Smf {
             ));
         }
 
+        let options = self.config.dnn_options(dnn);
+        let security = policy_for(options.security.filter(|_| !emergency), request)?;
+
         let no_upf =
             || (Cause::NETWORK_FAILURE, "no_upf", format!("no UPF for DNN {dnn} in slice {slice} is associated"));
         let upf = self.upfs.iter().position(|upf| upf.anchors(dnn, slice)).ok_or_else(no_upf)?;
@@ -157,11 +135,13 @@ impl Smf {
                 && kind == SessionType::Ipv6
                 && request.capability.is_some_and(|it| it.multi_homing),
             subscribed_ambr,
+            security,
+            delegation_length: options.delegated_prefix_length.filter(|_| kind.has_ipv6()),
             ..self.blank(new, kind, qos, upf, self.admit_to_slice(new).await?)
         };
 
-        let options = request.options.as_ref().map(|asked| answer_options(asked, network, kind));
-        Ok((session, data, (downgraded, options.filter(|options| !options.0.is_empty()))))
+        let options = request.options.as_ref().and_then(|asked| answer_options(asked, network, kind, &self.config));
+        Ok((session, data, (downgraded, options)))
     }
 
     pub(super) async fn admit_to_slice(&self, new: &NewSession) -> Result<Admission, Rejection> {
@@ -215,6 +195,10 @@ impl Smf {
             ipv4: None,
             ipv6: None,
             fixed: (false, false),
+            routes: Vec::new(),
+            delegation_length: None,
+            delegated: None,
+            security: None,
             subscribed_ambr: None,
             old_prefix: None,
             retiring: false,
@@ -248,11 +232,13 @@ impl Smf {
         &self,
         mut session: Session,
         transaction: u8,
+        asked: Asked,
         anchor: impl AsyncFnOnce(&Self, &mut Session) -> Result<Extras, Rejection> + 'static,
     ) -> ContextId {
         let context = session.context;
         let Some(smf) = self.me.upgrade() else { return context };
         session.running.establishing = Some(transaction);
+        session.running.asked = Some(Box::new(asked));
 
         let session = self.insert_session(session);
         self.runtime.spawn(async move {
@@ -300,7 +286,8 @@ impl SessionData {
 }
 
 impl Session {
-    fn accept(&mut self, transaction: u8, (cause, options): Extras, config: &Config) -> Transfer {
+    pub(super) fn accept(&mut self, transaction: u8, (cause, options): Extras, config: &Config) -> Transfer {
+        let asked = self.running.asked.as_deref();
         let (rules, flows) = self.qos.for_ue(None);
         let address = nas::Address { ipv4: self.ipv4, interface: self.ipv6.map(|_| UE_INTERFACE) };
         let accept = sm::EstablishmentAccept {
@@ -313,8 +300,11 @@ impl Session {
             slice: Some(config.mapped(self.imsi, self.slice())).filter(|_| !self.emergency),
             flows: Some(flows),
             options,
-            dnn: Some(self.dnn.clone()).filter(|_| !self.emergency),
+            // A UE matches the accept to its profile by the name that it has asked for.
+            dnn: Some(asked.and_then(|asked| asked.alias.as_ref()).unwrap_or(&self.dnn).clone())
+                .filter(|_| !self.emergency),
         };
-        Transfer { n1: Some(n1::encode(self.id, transaction, accept)), ..self.setup_request() }
+        let always_on = asked.is_some_and(|asked| asked.always_on);
+        Transfer { n1: Some(n1::encode_granting(self.id, transaction, accept, always_on)), ..self.setup_request() }
     }
 }

@@ -51,7 +51,9 @@ impl Smf {
         let Ok(request) = transfer::PathSwitch::decode(octets) else { return Transfer::default() };
         self.prepare_path(session, session.tac, Downlink::Forward(request.downlink)).await;
         let uplink = self.switch(session, request.downlink, None, &request.flows).await;
-        uplink.map_or_else(Transfer::default, |_| mobility(&transfer::PathSwitched { uplink }))
+        let policy = self.corrected_policy(session, octets);
+        let switched = uplink.and_then(|_| transfer::PathSwitched { uplink }.encode_with(policy).ok());
+        Transfer { n1: None, n2: switched.map(N2::Mobility) }
     }
 
     pub(in crate::smf) async fn prepare_handover(

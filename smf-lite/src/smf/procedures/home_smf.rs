@@ -21,6 +21,7 @@ impl Smf {
             imsi,
             id,
             dnn,
+            alias: None,
             slice,
             replaced: None,
             location: None,
@@ -63,7 +64,20 @@ impl Smf {
         session.running.establishing = None;
         self.established(session);
         let Session { context, kind, ssc_mode, ipv4, ipv6, .. } = *session;
-        Ok((context, HomeGrant { kind, ssc_mode, tunnel, qos: session.qos.for_visited(), ipv4, ipv6, cause, options }))
+        Ok((
+            context,
+            HomeGrant {
+                kind,
+                ssc_mode,
+                tunnel,
+                qos: session.qos.for_visited(),
+                ipv4,
+                ipv6,
+                cause,
+                options,
+                security: self.config.dnn_options(&session.dnn).security,
+            },
+        ))
     }
 
     /// The visited network has changed its UPF. The error says whether the session is as it was, and why.

@@ -9,6 +9,7 @@ use crate::smf::context::path::Plan;
 use crate::smf::context::qos::{MAX_DEDICATED, Qos};
 use crate::smf::context::running::{Awaited, Timer};
 use crate::smf::context::session::{Part, Session};
+use crate::smf::n1;
 use crate::smf::n1::NAS_TIMER;
 use crate::smf::n4::endpoint::Failure;
 use ids5g::{Filter, Qfi};
@@ -106,7 +107,9 @@ impl Smf {
         if !data.allows(&session.dnn) {
             return self.command_release(session, Cause::REGULAR_DEACTIVATION, 0).await;
         }
-        if self.static_addresses(session, &data) != session.fixed_addresses() {
+        if self.static_addresses(session, &data) != session.fixed_addresses()
+            || self.framed_routes(session, &data) != session.routes
+        {
             return self.command_release(session, Cause::REACTIVATION_REQUESTED, 0).await;
         }
 
@@ -130,7 +133,7 @@ impl Smf {
         {
             let wanted = self.wanted(session, &session.requested).await;
             if wanted != *session.qos || session.running.alternative.is_some() {
-                return self.command_modification(session, wanted, session.requested.clone(), 0).await;
+                return self.command_modification(session, wanted, session.requested.clone(), 0, false).await;
             }
         }
 
@@ -159,6 +162,7 @@ impl Smf {
         session: &mut Session,
         transaction: u8,
         request: sm::ModificationRequest,
+        always_on: bool,
     ) -> Transfer {
         if let Some(pending) = &session.running.pending {
             // TS 24.501 6.3.2.5: the network's procedure goes first, and a repeated request gets the same command.
@@ -182,7 +186,7 @@ impl Smf {
             Ok(requested) => {
                 let wanted = self.wanted(session, &requested).await;
                 if requested.iter().all(|asked| wanted.rules.iter().any(|rule| rule.policy.name == asked.name)) {
-                    return self.command_modification(session, wanted, requested, transaction).await;
+                    return self.command_modification(session, wanted, requested, transaction, always_on).await;
                 }
                 (
                     Cause::INSUFFICIENT_RESOURCES,
@@ -202,6 +206,7 @@ impl Smf {
         wanted: Qos,
         requested: Vec<FlowRule>,
         transaction: u8,
+        always_on: bool,
     ) -> Transfer {
         let kept = wanted.with(|rule| session.path.access.plan.qos.rule(rule.qfi).is_some());
         if let Err(release) =
@@ -241,6 +246,7 @@ impl Smf {
         if n2.is_some() {
             self.await_ran(session, Awaited::Qos);
         }
+        let command = n1::encode_granting(session.id, transaction, command, always_on);
         Transfer { n1: Some(self.command(session, transaction, command, Some(before))), n2 }
     }
 

@@ -3,6 +3,7 @@
 use crate::services::{HomeOrder, N2, SessionEvent, Transfer};
 use crate::smf::Smf;
 use crate::smf::context::session::{Part, Session};
+use crate::smf::n1;
 use nas::sm::{self, Cause};
 use ngap::transfer::{Reason, Transfer as _};
 use std::rc::Weak;
@@ -27,7 +28,7 @@ impl Smf {
 
         self.free(session).await;
         let command = sm::ReleaseCommand { cause, alternative: session.running.alternative.take() };
-        let n1 = self.command(session, transaction, command, None);
+        let n1 = self.command(session, transaction, n1::encode(session.id, transaction, command), None);
         Transfer { n1: Some(n1), n2: Reason(ngap::Cause::NORMAL_RELEASE).encode().ok().map(N2::Release) }
     }
 
@@ -46,10 +47,10 @@ impl Smf {
             self.delete_leg(session, id).await;
         }
 
-        if let (Part::Visited(visit), Some(smfs)) = (&mut session.part, self.other_smfs()) {
-            if let Some((uri, _)) = visit.granted.take() {
-                smfs.release(uri);
-            }
+        if let (Part::Visited(visit), Some(smfs)) = (&mut session.part, self.other_smfs())
+            && let Some((uri, _)) = visit.granted.take()
+        {
+            smfs.release(uri);
         }
 
         session.admission = None;

@@ -90,7 +90,7 @@ impl Smf {
         let anchor = &self.upfs[session.path.last().upf];
         let is_nearer = upf.offers(rule).is_some_and(|place| anchor.offers(rule).is_none_or(|other| place < other));
         // Such a session gets that UPF as its anchor instead.
-        let moves = rule.moves_anchor && session.ssc_mode != 1 && upf.config.anchor && session.fixed == (false, false);
+        let moves = rule.moves_anchor && session.ssc_mode != 1 && upf.config.anchor && !session.has_own_addresses();
         let filters: Vec<_> = rule.filters.iter().copied().filter(|filter| can_match(filter, session.kind)).collect();
         let is_possible =
             session.kind != SessionType::Ethernet && session.old_prefix.is_none() && upf.config.reaches(&session.dnn);
@@ -101,7 +101,7 @@ impl Smf {
         let parts = session.routing.iter().filter_map(|routed| self.broken_out(session, &routed.rule, &self.upfs[upf]));
         let parts = Some(parts.collect::<Vec<_>>()).filter(|parts| !parts.is_empty())?;
         let filters = if parts.iter().any(Vec::is_empty) { Vec::new() } else { parts.concat() };
-        Some(Rc::new(Local { ipv4: session.ipv4, ipv6: session.ipv6, filters }))
+        Some(Rc::new(Local { ipv4: session.ipv4, ipv6: session.ipv6, filters, routes: Vec::new() }))
     }
 
     /// The way that a session should take from a gNB in `tac`.

@@ -1,6 +1,7 @@
 //! The V-SMF of a home-routed session (TS 23.502 4.3.2.2.2): it serves the UE and the gNB, and leads to the home UPF.
 
 use super::establishment::Extras;
+use super::up_security::policy_for;
 use crate::services::{ContextId, Decision, HomeOrder, HomeRequest, HomeRoute, NewSession, Transfer};
 use crate::smf::context::path::{Onward, Plan, Tunnels};
 use crate::smf::context::qos::Qos;
@@ -67,7 +68,7 @@ impl Smf {
             dnn: session.dnn.clone(),
             slice: visit.slice,
             tunnel,
-            from_ue,
+            from_ue: from_ue.clone(),
         };
 
         let (uri, grant) =
@@ -84,6 +85,7 @@ impl Smf {
             ));
         }
 
+        session.security = policy_for(grant.security, &from_ue)?;
         session.kind = grant.kind;
         session.ssc_mode = grant.ssc_mode;
         session.ipv4 = grant.ipv4;

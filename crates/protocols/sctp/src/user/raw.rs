@@ -2,9 +2,8 @@
 
 use rustix::net::RecvFlags;
 use socket2::{Domain, SockAddr, Socket, Type};
-use std::mem::MaybeUninit;
 use std::net::{IpAddr, SocketAddr};
-use std::{io, os::fd::AsRawFd, os::linux::net::SocketAddrExt, os::unix::net};
+use std::{io, os::linux::net::SocketAddrExt, os::unix::net};
 use tokio::io::{Interest, unix::AsyncFd};
 
 pub(super) const INIT: u8 = 1;

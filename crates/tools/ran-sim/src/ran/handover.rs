@@ -42,8 +42,9 @@ impl Ran {
         let context = &self.gnbs[source].contexts[&old];
         let bearers: Vec<_> =
             context.bearers.iter().map(|bearer| (bearer.id, bearer.uplink, bearer.flows.clone())).collect();
+        let peer = context.peer;
         let algorithms = context.algorithms;
-        let new = self.gnbs[target].add_context(ue, Some(amf), Role::Awaiting(Some((source, old))));
+        let new = self.gnbs[target].add_context(ue, Some(amf), peer, Role::Awaiting(Some((source, old))));
         self.gnbs[target].contexts.entry(new).and_modify(|context| context.algorithms = algorithms);
         for (id, uplink, flows) in bearers {
             self.gnbs[target].add_bearer(new, id, uplink, flows);
@@ -76,7 +77,7 @@ impl Ran {
         Ok(())
     }
 
-    pub(super) fn admit_handover(&mut self, gnb: usize, request: ngap::HandoverRequest) {
+    pub(super) fn admit_handover(&mut self, gnb: usize, place: usize, request: ngap::HandoverRequest) {
         let amf = request.amf;
         let ue = handover::token(&request.container).ok().and_then(|token| self.tokens.get(&token).copied());
         let (Some(ue), Ok(container)) = (ue.filter(|_| self.gnbs[gnb].admits), handover::target_container()) else {
@@ -86,7 +87,8 @@ impl Ran {
             self.report(ue, Event::Fault("an NH that the UE did not derive"));
         }
 
-        let ran = self.gnbs[gnb].add_context(ue, Some(amf), Role::Awaiting(None));
+        let peer = Some(self.gnbs[gnb].config.amfs[place]);
+        let ran = self.gnbs[gnb].add_context(ue, Some(amf), peer, Role::Awaiting(None));
         self.gnbs[gnb].contexts.entry(ran).and_modify(|context| context.algorithms = Some(request.algorithms));
         let mut sessions = Vec::new();
         let mut failed = Vec::new();

@@ -2,10 +2,7 @@
 
 use super::Ran;
 use crate::Output;
-use crate::gnb::Gnb;
-use ids5g::Guami;
 use ngap::Message;
-use std::net::IpAddr;
 
 pub(super) fn names_old_amf(message: &Message) -> bool {
     matches!(
@@ -27,8 +24,7 @@ impl Ran {
         let node = &self.gnbs[gnb];
         let is_reply = matches!(message, Message::ContextReleaseComplete(_) | Message::ErrorIndication(_));
         let context = message.ue().ran.and_then(|ran| node.contexts.get(&ran)).filter(|_| !is_reply);
-        let place =
-            context.and_then(|context| node.config.amfs.iter().position(|amf| Some(*amf) == self.ues[context.ue].amf));
+        let place = context.and_then(|context| node.config.amfs.iter().position(|amf| Some(*amf) == context.peer));
         let link =
             place.map(|place| gnb + place * self.gnbs.len()).or(self.via.filter(|via| self.split(*via).0 == gnb));
 
@@ -60,9 +56,9 @@ impl Ran {
         let node = &mut self.gnbs[gnb];
         node.guamis[place] = None;
         node.up &= node.guamis.iter().any(Option::is_some);
-        let is_lost = |ue: usize| !node.up || self.ues[ue].amf == Some(node.config.amfs[place]);
+        let is_lost = |peer| !node.up || peer == Some(node.config.amfs[place]);
         let lost: Vec<_> =
-            node.contexts.iter().filter(|(_, context)| is_lost(context.ue)).map(|(ran, _)| *ran).collect();
+            node.contexts.iter().filter(|(_, context)| is_lost(context.peer)).map(|(ran, _)| *ran).collect();
         for ran in lost {
             self.remove_context(gnb, ran, true);
         }
@@ -77,7 +73,7 @@ impl Ran {
             return self.remove_context(gnb, request.ran, true);
         };
         context.amf = None;
-        self.ues[context.ue].amf = target;
+        context.peer = target;
         self.send(gnb, ngap::InitialUeMessage { set: Some(request.set), slices: request.slices, ..initial });
     }
 }

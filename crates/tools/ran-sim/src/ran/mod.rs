@@ -14,7 +14,6 @@ use crate::{Event, Input, Output};
 use ids5g::Plmn;
 use ngap::RanUeId;
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 #[derive(Debug, Clone, Copy)]
@@ -37,8 +36,7 @@ pub(crate) struct Mobile {
     pub(crate) gnb: usize,
     pub(crate) context: Option<RanUeId>,
     pub(crate) covered: bool,
-    /// The AMF of its connection.
-    pub(crate) amf: Option<std::net::IpAddr>,
+
     timer: Option<(Instant, u64)>,
     paged_as: Option<u32>,
 }
@@ -75,7 +73,7 @@ impl Ran {
             nas: Ue::new(ue, plmn),
             context: None,
             covered: true,
-            amf: None,
+
             timer: None,
             paged_as: None,
         };

@@ -4,10 +4,9 @@ use super::Ran;
 use super::links;
 use crate::gnb::Role;
 use crate::ue::Ue;
-use crate::{Event, GnbStatus, Output, config};
-use ids5g::{Tai, Teid};
+use crate::{Event, Output};
+use ids5g::Tai;
 use ngap::{AmfUeId, Cause, Location, Message, NodeId, Octets, RanUeId};
-use std::collections::HashMap;
 
 impl Ran {
     pub(super) fn node(&self, gnb: usize) -> NodeId {
@@ -46,9 +45,9 @@ impl Ran {
 
     pub(crate) fn connect(&mut self, ue: usize, pdu: Vec<u8>, cause: ngap::Establishment) {
         let gnb = self.ues[ue].gnb;
-        let ran = self.gnbs[gnb].add_context(ue, None, Role::Serving);
+        let peer = self.gnbs[gnb].select(self.ues[ue].nas.guami());
+        let ran = self.gnbs[gnb].add_context(ue, None, peer, Role::Serving);
         self.ues[ue].context = Some(ran);
-        self.ues[ue].amf = self.gnbs[gnb].select(self.ues[ue].nas.guami());
 
         let nas = Octets(pdu);
         let location = self.location(gnb);
@@ -106,7 +105,7 @@ impl Ran {
                     self.with_ue(ue, Ue::paged);
                 }
             }
-            Ok(Message::HandoverRequest(request)) => self.admit_handover(gnb, request),
+            Ok(Message::HandoverRequest(request)) => self.admit_handover(gnb, place, request),
             Ok(Message::ContextReleaseCommand(command)) => {
                 let by_amf_id = || {
                     self.gnbs[gnb]
@@ -122,10 +121,10 @@ impl Ran {
             }
             Ok(Message::ErrorIndication(error)) => {
                 tracing::warn!("the AMF reports an error: {}", error.cause.unwrap_or(Cause::UNSPECIFIED));
-                if matches!(error.cause, Some(Cause::UNKNOWN_UE | Cause::INCONSISTENT_UE | Cause::OVERLOAD)) {
-                    if let Some(ran) = error.ran {
-                        self.remove_context(gnb, ran, true);
-                    }
+                if matches!(error.cause, Some(Cause::UNKNOWN_UE | Cause::INCONSISTENT_UE | Cause::OVERLOAD))
+                    && let Some(ran) = error.ran
+                {
+                    self.remove_context(gnb, ran, true);
                 }
             }
             Ok(message) => self.receive_for_ue(gnb, place, message),
@@ -145,7 +144,7 @@ impl Ran {
         let serving = context.is_serving();
 
         // TS 38.413 8.6.2.2: an AMF that takes a connection over names the one before.
-        if std::mem::replace(&mut self.ues[ue].amf, sender) != sender && !links::names_old_amf(&message) {
+        if std::mem::replace(&mut context.peer, sender) != sender && !links::names_old_amf(&message) {
             self.outputs.push_back(Output::Ue(ue, Event::Fault("another AMF that does not name the old one")));
         }
 

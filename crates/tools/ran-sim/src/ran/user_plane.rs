@@ -5,7 +5,7 @@ use crate::Output;
 use crate::gnb::Bearer;
 use crate::gnb::Gnb;
 use gtpu::Container;
-use ids5g::{Qfi, Teid, Tunnel};
+use ids5g::{Qfi, Tunnel};
 use ngap::RanUeId;
 use std::net::SocketAddr;
 

@@ -12,7 +12,6 @@ use rustix::net::sockopt;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::net::{SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 use std::{path::Path, rc::Rc};
 use tokio::signal::unix::{SignalKind, signal};

@@ -84,7 +84,7 @@ impl Ue {
 
     /// A NAS PDU from the network.
     pub(crate) fn receive(&mut self, octets: &[u8]) {
-        let Some(message) = self.open(octets) else {
+        let Some(mm::FullMessage { message, more }) = self.open(octets) else {
             return self.report(Event::Fault("a NAS message that does not verify"));
         };
         match message {
@@ -96,7 +96,10 @@ impl Ue {
                     imeisv
                 }));
             }
-            Message::AuthenticationRequest(request) => self.challenged(&request),
+            Message::AuthenticationRequest(request) => match more.eap {
+                Some(packet) => self.challenged_by_eap(&request, packet),
+                None => self.challenged(&request),
+            },
             Message::SecurityModeCommand(command) => self.security_mode(&command),
             Message::AuthenticationReject(_) => {
                 self.report(Event::AuthenticationRejected);

@@ -216,7 +216,7 @@ impl Ue {
     }
 
     /// Sends a message on the connection that there is.
-    fn send(&mut self, message: impl Into<mm::Message>) {
+    fn send(&mut self, message: impl Into<mm::FullMessage>) {
         let Ok(plain) = message.into().encode() else { return };
         let pdu = match &mut self.security {
             Some(security) => {

@@ -9,8 +9,9 @@ use nas::suci::Suci;
 use nas::{Capabilities, Identity, Pei};
 
 pub(super) struct Challenge {
-    rand: [u8; 16],
-    response: [u8; 16],
+    /// RAND or the EAP-Request, by which a repetition is known.
+    asked: Vec<u8>,
+    response: mm::FullMessage,
     kausf: Secret<32>,
     kamf: Secret<32>,
 }
@@ -32,7 +33,7 @@ impl Ue {
     }
 
     /// Verifies a PDU, and gives its message if that may be acted on (TS 24.501 4.4.4.2).
-    pub(super) fn open(&mut self, octets: &[u8]) -> Option<Message> {
+    pub(super) fn open(&mut self, octets: &[u8]) -> Option<mm::FullMessage> {
         let pdu = Pdu::parse(octets)?;
         let Pdu::Protected(protected) = pdu else {
             let harmless = |message: &Message| {
@@ -46,7 +47,7 @@ impl Ue {
                         | Message::DeregistrationAccept(_)
                 )
             };
-            return Message::decode(octets).ok().filter(|message| !self.secured && harmless(message));
+            return mm::FullMessage::decode(octets).ok().filter(|full| !self.secured && harmless(&full.message));
         };
         if protected.protection == Protection::NewIntegrity {
             let Ok(Message::SecurityModeCommand(command)) = Message::decode(pdu.body()) else { return None };
@@ -59,15 +60,15 @@ impl Ue {
 
         let plain = self.security.as_mut()?.open(&protected)?;
         self.secured = true;
-        Message::decode(&plain).ok()
+        mm::FullMessage::decode(&plain).ok()
     }
 
     pub(super) fn challenged(&mut self, request: &mm::AuthenticationRequest) {
         let (Some(rand), Some(autn)) = (request.rand, request.autn) else {
             return self.report(Event::Fault("a challenge without RAND or AUTN"));
         };
-        if let Some(earlier) = self.challenge.as_ref().filter(|earlier| earlier.rand == rand) {
-            return self.send(mm::AuthenticationResponse { response: Some(earlier.response) });
+        if let Some(earlier) = self.challenge.as_ref().filter(|earlier| earlier.asked == rand) {
+            return self.send(earlier.response.clone());
         }
 
         let credentials = Credentials { k: self.config.k, opc: self.config.opc };
@@ -79,11 +80,38 @@ impl Ue {
             return self.send(mm::AuthenticationFailure { cause: Cause::SYNCH_FAILURE, auts });
         }
 
-        self.config.sqn = answer.sqn;
-        let kamf = aka::kamf(&aka::kseaf(&answer.kausf, self.plmn), self.config.imsi, &request.abba);
-        self.challenge =
-            kamf.map(|kamf| Box::new(Challenge { rand, response: answer.response, kausf: answer.kausf, kamf }));
-        self.send(mm::AuthenticationResponse { response: Some(answer.response) });
+        let response = mm::AuthenticationResponse { response: Some(answer.response) };
+        self.accept_challenge(rand.into(), response.into(), (answer.sqn, answer.kausf), &request.abba);
+    }
+
+    pub(super) fn challenged_by_eap(&mut self, request: &mm::AuthenticationRequest, packet: Vec<u8>) {
+        if let Some(earlier) = self.challenge.as_ref().filter(|earlier| earlier.asked == packet) {
+            return self.send(earlier.response.clone());
+        }
+        let credentials = Credentials { k: self.config.k, opc: self.config.opc };
+        let Some(answer) = nas::eap::answer(&packet, &credentials, self.config.imsi, self.plmn, self.config.sqn) else {
+            return self.report(Event::Fault("an EAP packet that is no challenge"));
+        };
+
+        let mut response = mm::FullMessage::from(mm::AuthenticationResponse::new());
+        response.more.eap = Some(answer.response);
+        match answer.accepted {
+            Some(accepted) => self.accept_challenge(packet, response, accepted, &request.abba),
+            None => self.send(response),
+        }
+    }
+
+    fn accept_challenge(
+        &mut self,
+        asked: Vec<u8>,
+        response: mm::FullMessage,
+        (sqn, kausf): (u64, Secret<32>),
+        abba: &[u8],
+    ) {
+        self.config.sqn = sqn;
+        let kamf = aka::kamf(&aka::kseaf(&kausf, self.plmn), self.config.imsi, abba);
+        self.challenge = kamf.map(|kamf| Box::new(Challenge { asked, response: response.clone(), kausf, kamf }));
+        self.send(response);
     }
 
     pub(super) fn security_mode(&mut self, command: &mm::SecurityModeCommand) {

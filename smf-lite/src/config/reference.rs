@@ -1,0 +1,60 @@
+//! Keeps the reference of the keys, and the example, complete.
+
+use super::settings::{AmfOptions, DnnOptions};
+use super::*;
+use serde::de::DeserializeOwned;
+use std::collections::BTreeSet;
+
+const REFERENCE: &str = include_str!("../../../docs/smf-lite-configuration.md");
+const EXAMPLE: &str = include_str!("../../smf-lite.example.toml");
+
+/// The keys of a table, as serde lists them when it meets an unknown one.
+fn keys<T: DeserializeOwned + std::fmt::Debug>(further: &[&str]) -> BTreeSet<String> {
+    let error = toml::from_str::<T>("unknown = 1").unwrap_err();
+    error.message().split('`').skip(3).step_by(2).chain(further.iter().copied()).map(String::from).collect()
+}
+
+/// Each table's heading in the reference, with its keys.
+fn tables() -> BTreeMap<&'static str, BTreeSet<String>> {
+    let mut tables = BTreeMap::from([
+        ("[amf]", keys::<Amf>(AmfOptions::KEYS)),
+        ("[smf]", keys::<Smf>(&[])),
+        ("[[upf]]", keys::<Upf>(&[])),
+        ("[[dnn]]", keys::<DataNetwork>(DnnOptions::KEYS)),
+        ("[flow.NAME]", keys::<FlowPolicy>(&[])),
+        ("[breakout.NAME]", keys::<Breakout>(&[])),
+        ("[slice.SLICE]", keys::<SlicePolicy>(&[])),
+        ("[[suci_key]]", keys::<SuciKey>(&[])),
+        ("[eir]", keys::<Eir>(&[])),
+        ("[api]", keys::<Api>(&[])),
+        ("[sbi]", keys::<Sbi>(&[])),
+        ("[nssf]", keys::<Nssf>(&[])),
+        ("[nsacf]", keys::<Nsacf>(&[])),
+        ("[nef]", keys::<Nef>(&[])),
+        ("[[af]]", keys::<Af>(&[])),
+        ("[[partner]]", keys::<Partner>(&[])),
+    ]);
+    let mut top = keys::<Config>(&[]);
+    top.retain(|key| tables.keys().all(|heading| heading.trim_matches(['[', ']']).split('.').next() != Some(key)));
+    tables.insert("Top level", top);
+    tables.insert("A filter", keys::<ids5g::Filter>(&[]));
+    tables.insert("TLS files", keys::<Tls>(&[]));
+    tables
+}
+
+#[test]
+fn the_reference_has_a_row_for_every_key_and_no_other() {
+    let section = |text: &'static str| {
+        let heading = text.lines().next().unwrap().trim_matches('`');
+        let rows = text.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next());
+        (heading, rows.map(String::from).collect())
+    };
+    assert_eq!(REFERENCE.split("\n## ").skip(1).map(section).collect::<BTreeMap<_, _>>(), tables());
+}
+
+#[test]
+fn the_example_names_every_key() {
+    let missing: Vec<_> =
+        tables().into_values().flatten().filter(|key| !EXAMPLE.contains(&format!("{key} = "))).collect();
+    assert!(missing.is_empty(), "{missing:?}");
+}
