@@ -36,17 +36,23 @@ impl Hosts {
         let upf = lab.host("upf")?;
         let core = lab.host("core")?;
         let dn = lab.host("dn")?;
-        let links = [(2, &core, &ran), (3, &upf, &ran), (4, &upf, &core), (6, &upf, &dn)];
-        let mut taps = Vec::new();
-        for (number, near, far) in links.into_iter().chain(plan.second_n6.then_some((8, &upf, &dn))) {
-            let link = if number == 8 { "n6b".into() } else { format!("n{number}") };
-            lab.wire((near, &link), (far, &link))?;
-            near.address(&link, &format!("198.18.{number}.1/24"))?;
-            far.address(&link, &format!("198.18.{number}.2/24"))?;
-            taps.push((far.clone(), link));
+
+        let mut links =
+            vec![("n2", 2, &core, &ran), ("n3", 3, &upf, &ran), ("n4", 4, &upf, &core), ("n6", 6, &upf, &dn)];
+        if plan.second_n6 {
+            links.push(("n6b", 8, &upf, &dn));
         }
-        for (link, gnb) in [2, 3].into_iter().flat_map(|link| [(link, 3), (link, 4)]) {
-            ran.address(&format!("n{link}"), &format!("198.18.{link}.{gnb}/24"))?;
+        let mut taps = Vec::new();
+        for (link, subnet, near, far) in links {
+            lab.wire((near, link), (far, link))?;
+            near.address(link, &format!("198.18.{subnet}.1/24"))?;
+            far.address(link, &format!("198.18.{subnet}.2/24"))?;
+            taps.push((far.clone(), link.to_owned()));
+        }
+
+        for further_gnb in [3, 4] {
+            ran.address("n2", &format!("198.18.2.{further_gnb}/24"))?;
+            ran.address("n3", &format!("198.18.3.{further_gnb}/24"))?;
         }
         upf.address("n6", "2001:db8:6::1/64")?;
         dn.address("n6", &format!("{SERVER_V6}/64"))?;
@@ -55,6 +61,7 @@ impl Hosts {
         dn.ip(&format!("route add {POOL_V6} via 2001:db8:6::1"))?;
         core.ip("route add 198.18.3.1 via 198.18.4.1")?;
         forward(&upf)?;
+
         let mut hosts = Self { ran, upf, core, dn, split: None, home: None, sites: Vec::new(), taps };
         if plan.split {
             hosts.split_core(lab)?;
@@ -97,43 +104,48 @@ impl Hosts {
     /// The gNBs' host is the router between the UPFs.
     fn add_site(&mut self, lab: &Lab, site: &Site) -> Result<()> {
         let index = self.sites.len();
-        let upf = lab.host(&format!("upf{}", index + 2))?;
-        let address = |link, end| site_address(index, link, end);
+        let name = format!("upf{}", index + 2);
+        let upf = lab.host(&name)?;
         let network = if site.edge { lab.host(&format!("edge{}", index + 2))? } else { self.dn.clone() };
         let core = self.home.clone().filter(|_| index == 0).unwrap_or(self.core.clone());
-        for (number, far) in [(3, &self.ran), (4, &core), (6, &network)] {
-            let near_link = format!("n{number}");
-            let far_link = format!("n{number}-upf{}", index + 2);
-            lab.wire((&upf, &near_link), (far, &far_link))?;
-            upf.address(&near_link, &format!("{}/24", address(number, 1)))?;
-            far.address(&far_link, &format!("{}/24", address(number, 2)))?;
-            self.taps.push((far.clone(), far_link));
+        let near = |link| site_address(index, link, 1);
+        let far = |link| site_address(index, link, 2);
+        let near_v6 = format!("2001:db8:6{}::1", index + 1);
+        let far_v6 = format!("2001:db8:6{}::2", index + 1);
+
+        for (link, peer) in [(3, &self.ran), (4, &core), (6, &network)] {
+            let near_link = format!("n{link}");
+            let far_link = format!("n{link}-{name}");
+            lab.wire((&upf, &near_link), (peer, &far_link))?;
+            upf.address(&near_link, &format!("{}/24", near(link)))?;
+            peer.address(&far_link, &format!("{}/24", far(link)))?;
+            self.taps.push((peer.clone(), far_link));
         }
-        let [near_v6, far_v6] = [1, 2].map(|end| format!("2001:db8:6{}::{end}", index + 1));
         upf.address("n6", &format!("{near_v6}/64"))?;
-        network.address(&format!("n6-upf{}", index + 2), &format!("{far_v6}/64"))?;
-        let routes =
-            [("198.18.3.0/24", 3), ("198.18.30.0/23", 3), ("198.18.32.0/21", 3), ("198.18.4.2", 4), ("default", 6)];
-        routes
-            .into_iter()
-            .try_for_each(|(prefix, link)| upf.ip(&format!("route add {prefix} via {}", address(link, 2))).map(drop))?;
+        network.address(&format!("n6-{name}"), &format!("{far_v6}/64"))?;
+
+        for other_n3 in ["198.18.3.0/24", "198.18.30.0/23", "198.18.32.0/21"] {
+            upf.ip(&format!("route add {other_n3} via {}", far(3)))?;
+        }
+        upf.ip(&format!("route add 198.18.4.2 via {}", far(4)))?;
+        upf.ip(&format!("route add default via {}", far(6)))?;
         upf.ip(&format!("-6 route add default via {far_v6}"))?;
-        self.upf.ip(&format!("route add {} via 198.18.3.2", address(3, 1)))?;
-        core.ip(&format!("route add {} via {}", address(3, 1), address(4, 1)))?;
+        self.upf.ip(&format!("route add {} via 198.18.3.2", near(3)))?;
+        core.ip(&format!("route add {} via {}", near(3), near(4)))?;
+
         if site.edge {
             network.address("lo", &format!("{EDGE_SERVER}/32"))?;
         }
         for pool in site.pools.iter().chain(site.edge.then_some(&POOL)) {
-            network.ip(&format!(
-                "route add {pool} via {}",
-                if pool.contains(':') { near_v6.clone() } else { address(6, 1) }
-            ))?;
+            let router = if pool.contains(':') { near_v6.clone() } else { near(6) };
+            network.ip(&format!("route add {pool} via {router}"))?;
         }
+
         self.ran.sysctl("net.ipv4.ip_forward", "1")?;
         // A capture of all links would otherwise show one address behind several interfaces.
-        [&self.ran, &core, &network]
-            .into_iter()
-            .try_for_each(|host| host.sysctl("net.ipv4.conf.all.arp_announce", "2"))?;
+        for host in [&self.ran, &core, &network] {
+            host.sysctl("net.ipv4.conf.all.arp_announce", "2")?;
+        }
         forward(&upf)?;
         self.sites.push([upf, network]);
         Ok(())

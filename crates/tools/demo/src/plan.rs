@@ -84,6 +84,24 @@ impl Default for Plan {
     }
 }
 
+/// The roles and the `[sbi]` table of one process of a split core, by its place in [`SBI`].
+fn split_keys(process: usize) -> String {
+    const ROLES: [&[&str]; 3] = [&["amf", "smf"], &["nrf", "nssf", "nsacf", "udm", "ausf"], &["amf"]];
+    let roles = ROLES[process];
+    let listen = SBI[process];
+    let hub = SBI[1];
+    format!(
+        r#"roles = {roles:?}
+
+[sbi]
+listen = "{listen}"
+cleartext = true
+nrf = "http://{hub}:7777"
+timeout_ms = 5000
+"#
+    )
+}
+
 impl Plan {
     fn plmn(&self) -> &'static str {
         if self.home.is_some() { "001-02" } else { "001-01" }
@@ -91,12 +109,18 @@ impl Plan {
 
     /// The file of the home network's core. Its database is the one that `subscriber add` writes to.
     pub(crate) fn home_file(&self) -> Option<String> {
-        let [upf, smf] = [1, 2].map(|end| site_address(0, 4, end));
+        let more = self.home.as_ref()?;
+        let upf = site_address(0, 4, 1);
+        let smf = site_address(0, 4, 2);
+        let sbi = SBI[1];
         Some(format!(
-            "database = \"subscribers.db\"\nroles = [\"nrf\", \"nssf\", \"nsacf\", \"udm\", \"ausf\", \"smf\"]\n\
-             sbi = {{ listen = \"{}\", cleartext = true, timeout_ms = 5000 }}\nsmf.n4 = \"{smf}\"\nupf = [{{ address = \"{upf}\" }}]\n{}\n",
-            SBI[1],
-            self.home.as_ref()?
+            r#"database = "subscribers.db"
+roles = ["nrf", "nssf", "nsacf", "udm", "ausf", "smf"]
+sbi = {{ listen = "{sbi}", cleartext = true, timeout_ms = 5000 }}
+smf.n4 = "{smf}"
+upf = [{{ address = "{upf}" }}]
+{more}
+"#
         ))
     }
 
@@ -108,21 +132,40 @@ impl Plan {
             format!("[[upf]]\naddress = \"{}\"\n{}\n\n", site_address(index, 4, 1), site.keys)
         };
         let sites: String = self.sites.iter().enumerate().skip(self.home.iter().len()).map(table).collect();
+
         // `subscriber add` runs with the first file, so that one names the UDM's database.
-        let (roles, database, own) = match process {
-            0 => ("\"amf\", \"smf\"", "subscribers", format!("n2 = \"{}\"", AMFS[0])),
-            1 => ("\"nrf\", \"nssf\", \"nsacf\", \"udm\", \"ausf\"", "subscribers", String::new()),
-            _ => ("\"amf\"", "second-amf", format!("n2 = \"{}\"\nname = \"second\"\nset = 2", AMFS[1])),
+        let database = if process == 2 { "second-amf" } else { "subscribers" };
+        let own = match process {
+            0 => format!("n2 = \"{}\"", AMFS[0]),
+            1 => String::new(),
+            _ => format!("n2 = \"{}\"\nname = \"second\"\nset = 2", AMFS[1]),
         };
-        let split = format!(
-            "roles = [{roles}]\n\n[sbi]\nlisten = \"{}\"\ncleartext = true\nnrf = \"http://{}:7777\"\ntimeout_ms = 5000\n",
-            SBI[process], SBI[1]
-        );
-        let split = if self.split { &split } else { "" };
+        let split = if self.split { split_keys(process) } else { String::new() };
+
         format!(
-            "plmn = \"{plmn}\"\ndatabase = \"{database}.db\"\n{core}\n{split}\n\
-             [amf]\n{own}\n{amf}\n\n[smf]\nn4 = \"198.18.4.2\"\n{smf}\n\n[[upf]]\naddress = \"198.18.4.1\"\n{upf_keys}\n\n{sites}\
-             [[dnn]]\nname = \"internet\"\nipv4_pool = \"{POOL}\"\nipv6_pool = \"{POOL_V6}\"\nethernet = true\ndns = [\"{SERVER}\"]\n"
+            r#"plmn = "{plmn}"
+database = "{database}.db"
+{core}
+{split}
+[amf]
+{own}
+{amf}
+
+[smf]
+n4 = "198.18.4.2"
+{smf}
+
+[[upf]]
+address = "198.18.4.1"
+{upf_keys}
+
+{sites}[[dnn]]
+name = "internet"
+ipv4_pool = "{POOL}"
+ipv6_pool = "{POOL_V6}"
+ethernet = true
+dns = ["{SERVER}"]
+"#
         )
     }
 

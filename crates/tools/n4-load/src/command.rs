@@ -9,7 +9,15 @@ use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use crate::{Client, FrameSize, Mac, Macs, Pace, Plan, Report, Site, SitePlan, Traffic, export, socket};
+use crate::client::Client;
+use crate::link::Pace;
+use crate::plan::Plan;
+use crate::report::Report;
+use crate::site::Site;
+use crate::site_plan::SitePlan;
+use crate::traffic::Traffic;
+use crate::wire::{FrameSize, Mac, Macs};
+use crate::{export, socket};
 
 /// Install sessions on any UPF over N4, measure that, hold them, and export traffic for them
 #[derive(Clone, Debug, clap::Args)]

@@ -10,8 +10,8 @@ use pfcp::reliable::{Config, Event, Requests};
 use pfcp::*;
 
 use crate::progress::Progress;
+use crate::report::{Latency, Report};
 use crate::socket::{BATCH, Inbox, Socket};
-use crate::{Latency, Report};
 
 const TIMERS: Config = Config { t1: Duration::from_secs(1), n1: 4, max_pending: 1 << 20 };
 /// The longest sleep, and so the longest delay in noticing an interrupt.
@@ -26,6 +26,45 @@ pub struct Pace {
     pub window: usize,
     /// Requests per second, or `None` for as many as the window allows.
     pub rate: Option<u32>,
+}
+
+/// Which request of a run comes next, and when.
+struct Schedule {
+    start: Instant,
+    rate: Option<u32>,
+    window: usize,
+    next: u32,
+    count: u32,
+    /// The length of the last request, which the next is likely to have too.
+    last_size: usize,
+}
+
+impl Schedule {
+    fn new(count: u32, pace: Pace) -> Self {
+        let window = pace.window.clamp(1, TIMERS.max_pending);
+        Self { start: Instant::now(), rate: pace.rate, window, next: 0, count, last_size: 0 }
+    }
+
+    fn has_more(&self) -> bool {
+        self.next < self.count
+    }
+
+    fn cut_short(&mut self) {
+        self.count = self.next;
+    }
+
+    /// When the next request is due, if there is a set rate.
+    fn due(&self) -> Option<Instant> {
+        self.rate.map(|rate| self.start + Duration::from_secs(self.next.into()) / rate.max(1))
+    }
+
+    /// How long to wait for responses while `open` requests have none.
+    fn wait(&self, now: Instant, open: usize) -> Duration {
+        if !self.has_more() || open >= self.window {
+            return NAP;
+        }
+        self.due().map_or(Duration::ZERO, |due| due.saturating_duration_since(now + SPIN)).min(NAP)
+    }
 }
 
 /// The transport. A request's token is its number in the run and the time from which its latency counts.
@@ -88,54 +127,29 @@ impl Link {
     }
 
     /// Sends the `count` requests of `run`, and returns when each is answered or given up.
-    pub fn drive(&mut self, label: &'static str, mut count: u32, pace: Pace, run: &mut impl Run) -> Result<Report> {
+    pub fn drive(&mut self, label: &'static str, count: u32, pace: Pace, run: &mut impl Run) -> Result<Report> {
         self.requests.cancel_where(|_| true);
+        let mut schedule = Schedule::new(count, pace);
+        let mut progress = Progress::new(label, count);
         let mut report = Report::default();
         let mut latencies = Vec::new();
-        let start = Instant::now();
-        let mut progress = Progress::new(label, count);
-        let due = |n: u32| pace.rate.map(|rate| start + Duration::from_secs(n.into()) / rate.max(1));
-        let mut next = 0;
-        let mut size = 0;
         let mut responses = Vec::new();
-        let window = pace.window.clamp(1, TIMERS.max_pending);
-        while next < count || !self.requests.is_empty() {
+
+        while schedule.has_more() || !self.requests.is_empty() {
             let now = Instant::now();
-            for _ in 0..BATCH.min(window - self.requests.len()).min((count - next) as usize) {
-                let since = due(next).unwrap_or(now);
-                if since > now {
-                    break;
-                }
-                let mut bytes = Vec::with_capacity(size);
-                run.request(next, &mut bytes)?;
-                size = bytes.len();
-                self.socket.queue(&self.requests.send_encoded(now, self.upf, bytes, (next, since))?.bytes);
-                next += 1;
-            }
-            while let Some(event) = self.requests.poll(now) {
-                match event {
-                    Event::Retransmit(request) => {
-                        report.retransmitted += 1;
-                        self.socket.queue(&request.bytes);
-                    }
-                    Event::TimedOut(_) => report.unanswered += 1,
-                }
-            }
+            self.queue_due(&mut schedule, now, run)?;
+            self.queue_overdue(now, &mut report);
             if report.unanswered > 0 || self.interrupted.load(Ordering::Relaxed) {
-                count = next;
+                schedule.cut_short();
             }
-            let wait = match next < count && self.requests.len() < window {
-                true => due(next).map_or(Duration::ZERO, |due| due.saturating_duration_since(now + SPIN)).min(NAP),
-                false => NAP,
+
+            let wait = schedule.wait(now, self.requests.len());
+            let take = |n, latency, body| {
+                latencies.push(latency);
+                responses.push((n, body));
             };
-            self.exchange(
-                wait,
-                |ours| run.seid(ours),
-                |n, latency, body| {
-                    latencies.push(latency);
-                    responses.push((n, body));
-                },
-            )?;
+            self.exchange(wait, |ours| run.seid(ours), take)?;
+
             for (n, body) in responses.drain(..) {
                 match body.cause().unwrap_or(Cause::ServiceNotSupported) {
                     cause if cause.is_accepted() => {
@@ -147,10 +161,40 @@ impl Link {
             }
             progress.update(now, latencies.len());
         }
-        report.seconds = start.elapsed().as_secs_f64();
+
+        report.seconds = schedule.start.elapsed().as_secs_f64();
         report.per_second = report.accepted as f64 / report.seconds;
         report.latency = Latency::of(latencies);
         Ok(report)
+    }
+
+    /// Queues up to one batch of the requests that are due and fit the window.
+    fn queue_due(&mut self, schedule: &mut Schedule, now: Instant, run: &mut impl Run) -> Result<()> {
+        for _ in 0..BATCH.min(schedule.window - self.requests.len()) {
+            let since = schedule.due().unwrap_or(now);
+            if !schedule.has_more() || since > now {
+                break;
+            }
+            let mut bytes = Vec::with_capacity(schedule.last_size);
+            run.request(schedule.next, &mut bytes)?;
+            schedule.last_size = bytes.len();
+            self.socket.queue(&self.requests.send_encoded(now, self.upf, bytes, (schedule.next, since))?.bytes);
+            schedule.next += 1;
+        }
+        Ok(())
+    }
+
+    /// Queues again what has waited too long for its response, or gives it up.
+    fn queue_overdue(&mut self, now: Instant, report: &mut Report) {
+        while let Some(event) = self.requests.poll(now) {
+            match event {
+                Event::Retransmit(request) => {
+                    report.retransmitted += 1;
+                    self.socket.queue(&request.bytes);
+                }
+                Event::TimedOut(_) => report.unanswered += 1,
+            }
+        }
     }
 
     /// Sends what is queued, then takes one batch: the UPF's requests are answered, and its responses passed on.

@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use crate::bpf::programs::{self, Packet, Script, State};
 use crate::bpf::{Flavour, Map, Program};
+use crate::cpu;
 pub use crate::statistics::median;
 use crate::statistics::{midmean, scatter, shuffle};
 use crate::testbed::Network;
@@ -155,12 +156,14 @@ pub fn measure(network: &Network, plan: &Plan, sessions: &[Session], size: Frame
     };
     let router = Subject::new(network, programs::router()?, Job::Routing, network.traffic(plan, &routed, size))?;
     let subjects = [upf(Direction::Uplink)?, upf(Direction::Downlink)?, router];
+
     network.upf.enter(|| {
-        crate::cpu::pin(crate::cpu::ends()?.0)?;
+        cpu::pin(cpu::ends()?.0)?;
         let looped = loops(&subjects, effort)?;
         let singles = singles(&subjects, plan, effort)?;
-        let [uplink, downlink, router] =
-            [0, 1, 2].map(|n| Cost { loop_ns: looped[n], single_ns: singles[n] - singles[3] });
+
+        let cost = |n: usize| Cost { loop_ns: looped.subjects[n], single_ns: singles.subjects[n] - singles.empty };
+        let [uplink, downlink, router] = std::array::from_fn(cost);
         Ok(Case {
             sessions: sessions.len(),
             sdf_rules: plan.sdf_rules,
@@ -168,44 +171,69 @@ pub fn measure(network: &Network, plan: &Plan, sessions: &[Session], size: Frame
             uplink,
             downlink,
             router,
-            empty: Cost { loop_ns: looped[3], single_ns: singles[3] },
-            route_lookup_ns: singles[4] - singles[3],
+            empty: Cost { loop_ns: looped.empty, single_ns: singles.empty },
+            route_lookup_ns: singles.route_lookup - singles.empty,
         })
     })
 }
 
-/// The subjects' times, then the empty program's on uplink.
-fn loops(subjects: &[Subject; 3], effort: Effort) -> Result<[f64; 4]> {
+/// Nanoseconds in the tight loop.
+struct Looped {
+    /// Above the empty program.
+    subjects: [f64; 3],
+    /// With the first subject's frames.
+    empty: f64,
+}
+
+fn loops(subjects: &[Subject; 3], effort: Effort) -> Result<Looped> {
     let loops = subjects.iter().map(Subject::tight_loop).collect::<Result<Vec<_>>>()?;
-    let mut times: [Vec<f64>; 4] = Default::default();
+    let mut times: [Vec<f64>; 3] = Default::default();
+    let mut empty = Vec::new();
     for _ in 0..effort.batches {
         for (n, tight) in loops.iter().enumerate() {
             let (own, floor) = tight.batch(effort.batch)?;
             times[n].push(own);
-            times[3].extend((n == 0).then_some(floor));
+            if n == 0 {
+                empty.push(floor);
+            }
         }
     }
-    Ok(times.map(median))
+    Ok(Looped { subjects: times.map(median), empty: median(empty) })
 }
 
-/// The times of the subjects, the empty program and the route lookup, each with the method's overhead.
-fn singles(subjects: &[Subject; 3], plan: &Plan, effort: Effort) -> Result<[f64; 5]> {
-    let references = [(programs::empty(Flavour::PLAIN)?, 1), (programs::route_lookup(plan.server)?, 0)];
+/// Nanoseconds in single runs, each with the method's overhead.
+struct Singles {
+    subjects: [f64; 3],
+    empty: f64,
+    route_lookup: f64,
+}
+
+fn singles(subjects: &[Subject; 3], plan: &Plan, effort: Effort) -> Result<Singles> {
+    const DROPPED: u32 = 1;
+    const ROUTE_FOUND: u32 = 0;
+
+    let empty_program = programs::empty(Flavour::PLAIN)?;
+    let lookup_program = programs::route_lookup(plan.server)?;
     let ballast = vec![1u8; EVICTION_BYTES];
     let evict = || black_box(black_box(&ballast).iter().step_by(64).fold(0, |sum, octet| sum ^ octet));
-    let mut times: [Vec<f64>; 5] = Default::default();
+    let reference = |program: &Program, verdict| {
+        evict();
+        let run = program.run(subjects[0].ifindex, &[0; 64], 1)?;
+        ensure!(run.verdict == verdict, "a reference program returned {}", run.verdict);
+        Ok(f64::from(run.nanoseconds))
+    };
+
+    let mut times: [Vec<f64>; 3] = Default::default();
+    let mut empty = Vec::new();
+    let mut route_lookup = Vec::new();
     for sample in 0..effort.singles {
         for (n, subject) in subjects.iter().enumerate() {
             evict();
             // The directions must not warm each other's session.
             times[n].push(subject.single(sample + n * effort.singles)?);
         }
-        for (n, (program, verdict)) in references.iter().enumerate() {
-            evict();
-            let run = program.run(subjects[0].ifindex, &[0; 64], 1)?;
-            ensure!(run.verdict == *verdict, "a reference program returned {}", run.verdict);
-            times[3 + n].push(run.nanoseconds.into());
-        }
+        empty.push(reference(&empty_program, DROPPED)?);
+        route_lookup.push(reference(&lookup_program, ROUTE_FOUND)?);
     }
-    Ok(times.map(midmean))
+    Ok(Singles { subjects: times.map(midmean), empty: midmean(empty), route_lookup: midmean(route_lookup) })
 }

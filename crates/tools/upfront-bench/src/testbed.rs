@@ -73,9 +73,14 @@ impl Network {
             upf.ip(&format!("neighbour replace 198.18.{n}.2 lladdr {} dev {link}", Mac(host.mac(FAR_END)?)))?;
         }
         upf.sysctl("net.ipv4.ip_forward", "1")?;
-        let [gnb, upf_n3, upf_n6, server] =
-            [ran.mac(FAR_END)?, upf.mac("n3")?, upf.mac("n6")?, dn.mac(FAR_END)?].map(Mac);
-        Ok(Self { lab, ran, upf, dn, smf, macs: Macs { gnb, upf_n3, upf_n6, server } })
+
+        let macs = Macs {
+            gnb: Mac(ran.mac(FAR_END)?),
+            upf_n3: Mac(upf.mac("n3")?),
+            upf_n6: Mac(upf.mac("n6")?),
+            server: Mac(dn.mac(FAR_END)?),
+        };
+        Ok(Self { lab, ran, upf, dn, smf, macs })
     }
 
     /// Builds it with everything that a site may use: IPv6, a second UPF, and routers to many gNBs and servers.

@@ -58,7 +58,8 @@ fn outage(network: &mut Network, action: impl FnOnce(&mut Network) -> Result<()>
             // Without a session the UE has no route.
             ue.send_to(b"probe", (SERVER, UDP_PORT)).ok();
             if let Ok((_, from)) = server.recv_from(&mut [0; 8]) {
-                (longest, last) = (longest.max(last.elapsed()), Instant::now());
+                longest = longest.max(last.elapsed());
+                last = Instant::now();
                 if from.ip() != old {
                     return Some((from.ip(), longest));
                 }

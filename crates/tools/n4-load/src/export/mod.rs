@@ -12,7 +12,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use capture_file::{Link, Pcap};
 
-use crate::{Direction, Traffic};
+use crate::traffic::Traffic;
+use crate::wire::Direction;
 
 /// Writes every form into `dir`, which is made if need be.
 pub fn all(traffic: &Traffic, dir: &Path) -> Result<()> {

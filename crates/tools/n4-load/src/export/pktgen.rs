@@ -2,7 +2,8 @@
 
 use std::io::{self, Write};
 
-use crate::{FrameSize, Traffic};
+use crate::traffic::Traffic;
+use crate::wire::FrameSize;
 
 /// A DPDK Pktgen command file, which replays the two pcap files.
 pub fn dpdk(out: &mut impl Write) -> io::Result<()> {

@@ -2,7 +2,8 @@
 
 use std::io::{self, Write};
 
-use crate::{Direction, Traffic};
+use crate::traffic::Traffic;
+use crate::wire::Direction;
 
 /// A UPF's TEIDs follow no pattern, so a stream lists them. Short lists keep its field engine program small.
 const SESSIONS_PER_STREAM: usize = 2048;

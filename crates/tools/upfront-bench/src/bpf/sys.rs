@@ -244,15 +244,25 @@ impl Program {
     /// The IDs of the maps that it uses.
     pub fn map_ids(&self) -> Result<Vec<u32>> {
         #[repr(C)]
-        struct Info([u32; 13], u32, *mut u32);
+        struct Info {
+            earlier_fields: [u32; 13],
+            map_count: u32,
+            map_ids: *mut u32,
+        }
         #[repr(C)]
-        struct Query(u32, u32, *mut Info);
+        struct Query {
+            program: u32,
+            info_size: u32,
+            info: *mut Info,
+        }
         // The verifier allows a program no more maps than this.
         let mut ids = vec![0; 64];
-        let mut info = Info([0; 13], ids.len() as u32, ids.as_mut_ptr());
+        let mut info = Info { earlier_fields: [0; 13], map_count: ids.len() as u32, map_ids: ids.as_mut_ptr() };
+        let mut query = Query { program: raw(&self.0), info_size: size_of::<Info>() as u32, info: &raw mut info };
+
         // SAFETY: `info` is the start of a `bpf_prog_info` whose only buffer is `ids`, with its true length.
-        unsafe { bpf(OBJ_GET_INFO_BY_FD, &mut Query(raw(&self.0), size_of::<Info>() as u32, &raw mut info)) }?;
-        ids.truncate(info.1 as usize);
+        unsafe { bpf(OBJ_GET_INFO_BY_FD, &mut query) }?;
+        ids.truncate(info.map_count as usize);
         Ok(ids)
     }
 

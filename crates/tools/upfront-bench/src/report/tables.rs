@@ -1,14 +1,25 @@
 //! Markdown tables that also line up on a terminal.
 
+use n4_load::Latency;
+
 use super::results::{Findings, Machine, Results};
-use crate::control::{BASE_MODIFICATION_RATE, Control};
+use crate::control::BASE_MODIFICATION_RATE;
 use crate::cost::{Case, Cost};
 
 pub fn all(findings: &Findings) -> String {
     let results = &findings.results;
     let Machine { cpu, cpus, kernel, load } = &results.machine;
     let heading = format!("{cpu}, {cpus} CPUs, Linux {kernel}, load average {load} at the start\n");
-    [heading, sites(findings), scaling(findings), program(results), wire(results), agent(results)].concat()
+    [
+        heading,
+        sites(findings),
+        scaling(findings),
+        program(results),
+        wire(results),
+        requests(results),
+        resources(results),
+    ]
+    .concat()
 }
 
 /// A count with thousands separators.
@@ -24,9 +35,10 @@ fn table(title: &str, header: &[&str], rows: Vec<Vec<String>>) -> String {
     let header: Vec<String> = header.iter().map(|&cell| cell.to_owned()).collect();
     let width = |n: usize| rows.iter().chain([&header]).map(|row| row[n].chars().count()).max().unwrap_or(0);
     let widths: Vec<usize> = (0..header.len()).map(width).collect();
+
     // A column of numbers is set to the right.
-    let numeric =
-        |n: usize| rows.iter().all(|row| row[n].starts_with(|c: char| c.is_ascii_digit() || "-I".contains(c)));
+    let is_number = |cell: &str| cell.starts_with(|c: char| c.is_ascii_digit() || c == '-') || cell == "IMIX";
+    let numeric = |n: usize| rows.iter().all(|row| is_number(&row[n]));
     let line = |row: &Vec<String>| {
         let cell = |(n, text): (usize, &String)| match numeric(n) {
             true => format!(" {text:>0$} |", widths[n]),
@@ -89,42 +101,50 @@ fn program(results: &Results) -> String {
 
 fn wire(results: &Results) -> String {
     let rows = results.wire.iter().map(|run| {
-        let [p50, p99] = [run.latency.p50_us, run.latency.p99_us].map(|us| format!("{us:.0}"));
-        let loss = format!("{:.3}%", run.loss_percent());
-        vec![run.path.clone(), run.frame_size.clone(), grouped(run.delivered_per_second), loss, p50, p99]
+        vec![
+            run.path.clone(),
+            run.frame_size.clone(),
+            grouped(run.delivered_per_second),
+            format!("{:.3}%", run.loss_percent()),
+            format!("{:.0}", run.latency.p50_us),
+            format!("{:.0}", run.latency.p99_us),
+        ]
     });
     let header = ["Path", "Frame", "Delivered per second", "Loss", "p50 µs", "p99 µs"];
     table("Across veth, with generator, forwarding and receiver on one CPU", &header, rows.collect())
 }
 
-fn agent(results: &Results) -> String {
-    let requests = results.n4.iter().flat_map(|control| {
-        let runs = [
-            ("establishment", control.establishment.per_second, control.establishment.latency),
-            ("bare UDP echo", BASE_MODIFICATION_RATE.into(), control.echo),
-        ];
-        let modifications = control.modification.iter().map(|run| ("modification", run.per_second, run.latency));
-        runs.into_iter().chain(modifications).map(|(name, rate, latency)| {
-            let numbers = [rate, latency.p50_us, latency.p99_us, latency.p999_us, latency.max_us];
-            [grouped(control.sessions.into()), name.to_owned()].into_iter().chain(numbers.map(grouped)).collect()
-        })
-    });
-    let state = results.n4.iter().map(|control| {
-        let Control { sessions, memory, establishment_cpu_us, idle_cpu_percent, resume_seconds, .. } = control;
-        let each =
-            [memory.kernel_bytes, memory.agent_bytes, memory.journal_bytes].map(|n| n as f64 / f64::from(*sessions));
-        let rest = [
-            format!("{establishment_cpu_us:.1} µs"),
-            format!("{idle_cpu_percent:.2}%"),
-            format!("{resume_seconds:.2} s"),
-        ];
-        [f64::from(*sessions)].into_iter().chain(each).map(grouped).chain(rest).collect()
-    });
+fn requests(results: &Results) -> String {
+    let mut rows = Vec::new();
+    for control in &results.n4 {
+        let mut add = |name: &str, rate: f64, latency: Latency| {
+            let mut row = vec![grouped(control.sessions.into()), name.to_owned()];
+            row.extend([rate, latency.p50_us, latency.p99_us, latency.p999_us, latency.max_us].map(grouped));
+            rows.push(row);
+        };
+        add("establishment", control.establishment.per_second, control.establishment.latency);
+        add("bare UDP echo", BASE_MODIFICATION_RATE.into(), control.echo);
+        for run in &control.modification {
+            add("modification", run.per_second, run.latency);
+        }
+    }
     let header = ["Sessions", "Request", "Per second", "p50 µs", "p99 µs", "p99.9 µs", "Max µs"];
-    table("N4, with the journal on and the agent on one CPU", &header, requests.collect())
-        + &table(
-            "Bytes and CPU time per session, idle load, and time to resume after kill -9",
-            &["Sessions", "Kernel", "Agent", "Journal on disk", "CPU to establish", "Idle CPU", "Resume"],
-            state.collect(),
-        )
+    table("N4, with the journal on and the agent on one CPU", &header, rows)
+}
+
+fn resources(results: &Results) -> String {
+    let rows = results.n4.iter().map(|control| {
+        let per_session = |bytes: u64| grouped(bytes as f64 / f64::from(control.sessions));
+        vec![
+            grouped(control.sessions.into()),
+            per_session(control.memory.kernel_bytes),
+            per_session(control.memory.agent_bytes),
+            per_session(control.memory.journal_bytes),
+            format!("{:.1} µs", control.establishment_cpu_us),
+            format!("{:.2}%", control.idle_cpu_percent),
+            format!("{:.2} s", control.resume_seconds),
+        ]
+    });
+    let header = ["Sessions", "Kernel", "Agent", "Journal on disk", "CPU to establish", "Idle CPU", "Resume"];
+    table("Bytes and CPU time per session, idle load, and time to resume after kill -9", &header, rows.collect())
 }
