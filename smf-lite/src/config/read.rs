@@ -1,7 +1,7 @@
 //! Reading the file, with errors that name the line and the fix.
 
 use super::Config;
-use super::settings::{AmfOptions, DnnOptions, Settings};
+use super::settings::{AmfOptions, DnnOptions, Settings, UpfOptions};
 use anyhow::{Context, Result};
 use serde::Deserialize;
 use std::path::Path;
@@ -48,15 +48,20 @@ impl Settings {
         let toml = &config_file::clean(toml)?;
         let mut file = DeTable::parse(toml).map_err(|error| config_file::explain(toml, &error, &[]))?;
         let amf = file.get_mut().get_mut("amf").map(|amf| take_keys(amf, AmfOptions::KEYS));
-        let dnns: Vec<_> = match file.get_mut().get_mut("dnn").map(Spanned::get_mut) {
-            Some(DeValue::Array(tables)) => tables.iter_mut().map(|dnn| take_keys(dnn, DnnOptions::KEYS)).collect(),
+        let mut take_from_each = |name, keys| match file.get_mut().get_mut(name).map(Spanned::get_mut) {
+            Some(DeValue::Array(tables)) => tables.iter_mut().map(|table| take_keys(table, keys)).collect(),
             _ => Vec::new(),
         };
+        let dnns = take_from_each("dnn", DnnOptions::KEYS);
+        let upfs = take_from_each("upf", UpfOptions::KEYS);
 
         let mut settings = Self::from(deserialize::<Config>(toml, file)?);
         settings.amf_options = amf.map(|keys| deserialize(toml, keys)).transpose()?.unwrap_or_default();
         for (network, keys) in settings.config.networks.iter().zip(dnns) {
             settings.dnn_options.insert(network.name.clone(), deserialize(toml, keys)?);
+        }
+        for (upf, keys) in settings.config.upfs.iter().zip(upfs) {
+            settings.upf_options.insert(upf.address, deserialize(toml, keys)?);
         }
         settings.check()?;
         Ok(settings)
@@ -82,6 +87,7 @@ fn deserialize<'a, T: Deserialize<'a>>(toml: &str, table: Spanned<DeTable<'a>>) 
         let further_keys = match error.message() {
             keys if keys.contains("`ciphering`, ") => AmfOptions::KEYS,
             keys if keys.contains("`ipv4_pool`, ") => DnnOptions::KEYS,
+            keys if keys.contains("`pools`, `anchor`") => UpfOptions::KEYS,
             _ => &[],
         };
         config_file::explain(toml, &error, further_keys)

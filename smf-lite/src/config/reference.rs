@@ -1,6 +1,6 @@
 //! Keeps the reference of the keys, and the example, complete.
 
-use super::settings::{AmfOptions, DnnOptions};
+use super::settings::{AmfOptions, DnnOptions, UpfOptions};
 use super::*;
 use serde::de::DeserializeOwned;
 use std::collections::BTreeSet;
@@ -19,7 +19,7 @@ fn tables() -> BTreeMap<&'static str, BTreeSet<String>> {
     let mut tables = BTreeMap::from([
         ("[amf]", keys::<Amf>(AmfOptions::KEYS)),
         ("[smf]", keys::<Smf>(&[])),
-        ("[[upf]]", keys::<Upf>(&[])),
+        ("[[upf]]", keys::<Upf>(UpfOptions::KEYS)),
         ("[[dnn]]", keys::<DataNetwork>(DnnOptions::KEYS)),
         ("[flow.NAME]", keys::<FlowPolicy>(&[])),
         ("[breakout.NAME]", keys::<Breakout>(&[])),

@@ -8,7 +8,7 @@ use ids5g::Dnn;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Deserializer, de::Error};
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 /// The DNNs of voice. A phone that gets the internet in their place keeps trying to call through it.
 const NEVER_BY_WILDCARD: [&str; 2] = ["ims", "sos"];
@@ -20,6 +20,7 @@ pub struct Settings {
     pub config: Config,
     pub(crate) amf_options: AmfOptions,
     pub(super) dnn_options: HashMap<Dnn, DnnOptions>,
+    pub(super) upf_options: HashMap<SocketAddr, UpfOptions>,
 }
 
 /// Further keys of `[amf]`.
@@ -41,6 +42,17 @@ pub(crate) struct DnnOptions {
     pub(crate) p_cscf: Vec<IpAddr>,
     pub(crate) security: Option<UpSecurity>,
     pub(crate) delegated_prefix_length: Option<u8>,
+}
+
+/// Further keys of a `[[upf]]`.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct UpfOptions {
+    n3: Option<IpAddr>,
+}
+
+impl UpfOptions {
+    pub(super) const KEYS: &[&str] = &["n3"];
 }
 
 impl AmfOptions {
@@ -113,6 +125,11 @@ impl std::ops::Deref for Settings {
 }
 
 impl Settings {
+    /// Where the tunnels of the UPF at `n4` end, if the file says.
+    pub(crate) fn n3_of(&self, n4: SocketAddr) -> Option<IpAddr> {
+        self.upf_options.get(&n4)?.n3
+    }
+
     pub(crate) fn dnn_options(&self, dnn: &Dnn) -> &DnnOptions {
         static NONE: DnnOptions =
             DnnOptions { aliases: Vec::new(), p_cscf: Vec::new(), security: None, delegated_prefix_length: None };

@@ -107,7 +107,7 @@ impl Smf {
             me: me.clone(),
             outages: Expiring::new(runtime.clone(), OUTAGE_MEMORY),
             n4: N4::new(runtime.clone(), &config.smf, recovery),
-            upfs: config.upfs.iter().filter(|_| config.has(Role::Smf)).map(Upf::new).collect(),
+            upfs: config.upfs.iter().filter(|_| config.has(Role::Smf)).map(|upf| Upf::new(upf, &config)).collect(),
             runtime,
             config,
             udm,

@@ -48,6 +48,8 @@ pub struct Upf {
     /// Refuses the next session request, whatever it is.
     pub refuses_next: bool,
     pub load: u8,
+    /// Whether it has the feature FTUP.
+    pub allocates: bool,
     /// The answers to requests, which a retransmission gets again.
     answers: BTreeMap<Vec<u8>, Vec<u8>>,
     last_id: u32,
@@ -70,6 +72,7 @@ impl Upf {
             refuses: |_| false,
             refuses_next: false,
             load: 0,
+            allocates: true,
             answers: BTreeMap::new(),
             last_id: 0,
         }
@@ -149,7 +152,7 @@ impl Upf {
                 self.sessions.retain(|_, _| kept);
                 let flags = kept.then_some(AsRspFlags::PSREI);
                 let cause = Cause::Accepted;
-                let up_function_features = Some(UpFunctionFeatures::FTUP);
+                let up_function_features = self.allocates.then_some(UpFunctionFeatures::FTUP);
                 AssociationSetupResponse {
                     node_id,
                     cause,
@@ -237,6 +240,7 @@ impl Upf {
         let mut shared = BTreeMap::new();
         for mut pdr in pdrs {
             if let Some(FTeid::Choose { id, .. }) = pdr.pdi.f_teid {
+                assert!(self.allocates, "the SMF asks for an F-TEID");
                 self.last_id += 1;
                 let teid = id.map_or(self.last_id, |id| *shared.entry(id).or_insert(self.last_id));
                 pdr.pdi.f_teid = Some(FTeid::new(Teid(teid), self.address));

@@ -109,3 +109,30 @@ fn stopping_collects_the_last_usage_and_empties_the_upf() {
     world.ask(smf_lite::Command::Stop);
     assert!(!world.upf.associated && world.usage.len() == 1 && world.usage[0].last);
 }
+
+#[test]
+fn the_smf_chooses_the_tunnels_of_a_upf_that_cannot() {
+    let upf = "[[upf]]\naddress = \"127.0.0.1\"\nn3 = \"198.51.100.10\"";
+    let mut world = World::new(upf, &["[[ue.session]]\ntype = \"ipv4v6\""]);
+    world.upf.allocates = false;
+    world.upf.lose_state();
+    world.pass(6);
+    world.run(Command::Register { ue: 0 });
+    crate::qos::set_flow(&mut world, "voice", 5000, "128 kbps");
+    world.run(Command::N2Handover { ue: 0, gnb: 1, cancel: false });
+
+    // Uplink, router advertisements and forwarded data have a tunnel each.
+    let teid = |f_teid| match f_teid {
+        FTeid::Fixed { teid, ipv4, .. } if ipv4 == Some([198, 51, 100, 10].into()) => teid.0,
+        other => panic!("{other:?}"),
+    };
+    let teids = world.upf.only().pdrs.values().filter_map(|pdr| pdr.pdi.f_teid).map(teid);
+    assert_eq!(teids.collect::<std::collections::BTreeSet<_>>().len(), 3);
+    world.pass(1);
+    assert_eq!(world.upf.only().gnb().unwrap(), "192.0.2.102");
+
+    let uplink = world.upf.only().uplink();
+    world.upf.lose_state();
+    world.pass(6);
+    assert_eq!(world.upf.only().uplink(), uplink);
+}

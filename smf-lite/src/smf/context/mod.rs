@@ -5,4 +5,5 @@ pub(crate) mod path;
 pub(crate) mod qos;
 pub(crate) mod running;
 pub(crate) mod session;
+mod teids;
 pub(crate) mod upf;

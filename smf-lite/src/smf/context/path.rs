@@ -72,7 +72,7 @@ pub(crate) struct Plan {
     pub(crate) relay: Option<Relay>,
 }
 
-/// The tunnel ends that the UPF has chosen.
+/// The UPF's tunnel ends.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Tunnels {
     /// For a gNB and for another UPF alike.

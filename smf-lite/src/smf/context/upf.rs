@@ -1,5 +1,6 @@
 //! What the SMF knows of one UPF.
 
+use super::teids::Teids;
 use crate::config;
 use futures_channel::oneshot;
 use ids5g::Snssai;
@@ -33,6 +34,7 @@ pub(crate) struct Upf {
     pub(crate) recovery: Cell<Option<Timestamp>>,
     /// When it last answered.
     pub(crate) heard: Cell<Option<Instant>>,
+    pub(crate) teids: Teids,
     /// Its load in percent, after the number of that report.
     load: Cell<(u32, u8)>,
     /// Sessions whose deletion it has not confirmed.
@@ -44,7 +46,7 @@ pub(crate) struct Upf {
 }
 
 impl Upf {
-    pub(crate) fn new(config: &config::Upf) -> Self {
+    pub(crate) fn new(config: &config::Upf, settings: &config::Settings) -> Self {
         let address = config.address;
         let config = config.clone();
         let state = Cell::new(State::Unassociated);
@@ -55,6 +57,8 @@ impl Upf {
             epoch: Default::default(),
             recovery: Default::default(),
             heard: Default::default(),
+            // Another SMF may choose TEIDs in the same UPF.
+            teids: Teids::new(settings.n3_of(address), u32::from_ne_bytes(nas::random())),
             load: Default::default(),
             orphans: Default::default(),
             unanswered_requests: Default::default(),

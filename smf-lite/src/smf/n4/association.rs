@@ -8,7 +8,7 @@ use crate::view;
 use futures_channel::oneshot;
 use futures_util::future::{join_all, select};
 use futures_util::{StreamExt, stream};
-use pfcp::{Body, Cause, MessageBody, MessageType, Seid, UpFunctionFeatures};
+use pfcp::{Body, Cause, MessageBody, MessageType, Seid};
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::rc::Rc;
@@ -91,8 +91,8 @@ impl Smf {
         else {
             return Err(Failure::Other(format!("UPF {} does not speak PFCP version 1", upf.address)));
         };
-        if !response.up_function_features.unwrap_or_default().contains(UpFunctionFeatures::FTUP) {
-            return Err(Failure::Other(format!("UPF {} does not allocate F-TEIDs (feature FTUP)", upf.address)));
+        if let Some(n3) = upf.teids.note_setup(&response, upf.address.ip()) {
+            tracing::info!("UPF {} does not allocate F-TEIDs, so the SMF chooses them, at {n3}", upf.address);
         }
 
         upf.check_recovery(response.recovery_time_stamp);

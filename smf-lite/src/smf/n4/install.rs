@@ -68,8 +68,10 @@ impl Smf {
         let upf = &self.upfs[leg.upf];
         let mut held = leg.in_upf.filter(|(_, epoch)| *epoch == upf.epoch.get());
         let mut response = pfcp::SessionModificationResponse::default();
+        let mut chosen = Vec::new();
         if let Some((seid, epoch)) = held.filter(|_| plan != leg.plan) {
-            let request = session.modification(leg, &plan, ends, &self.config.smf);
+            let mut request = session.modification(leg, &plan, ends, &self.config.smf);
+            chosen = upf.teids.choose(&mut request.create_pdrs);
             let outcome = if request == Default::default() { None } else { Some(self.ask(upf, seid, request).await) };
             match outcome {
                 Some(Ok(Body::SessionModificationResponse(answer))) => response = answer,
@@ -81,6 +83,7 @@ impl Smf {
         }
 
         if let Some(leg) = session.path.leg_mut(id) {
+            leg.tunnels.note(&chosen);
             leg.tunnels.note(&response.created_pdrs);
             leg.tunnels.relay = leg.tunnels.relay.filter(|_| plan.relay.is_some());
             leg.in_upf = held;
@@ -135,7 +138,9 @@ impl Smf {
         let upf = &self.upfs[leg.upf];
         let epoch = upf.epoch.get();
         let lacks = |what| Failure::Other(format!("the answer of UPF {} has no {what}", upf.address));
-        let response = self.ask(upf, Seid(0), session.establishment(leg, &self.config.smf)).await?;
+        let mut request = session.establishment(leg, &self.config.smf);
+        let chosen = upf.teids.choose(&mut request.create_pdrs);
+        let response = self.ask(upf, Seid(0), request).await?;
         let Body::SessionEstablishmentResponse(pfcp::SessionEstablishmentResponse {
             up_f_seid: Some(f_seid),
             created_pdrs,
@@ -147,6 +152,7 @@ impl Smf {
 
         let is_complete = session.path.leg_mut(id).is_some_and(|leg| {
             leg.in_upf = Some((f_seid.seid, epoch));
+            leg.tunnels.note(&chosen);
             leg.tunnels.note(&created_pdrs);
             leg.tunnels.uplink.is_some() && (leg.tunnels.downlink.is_some() || leg.plan.onward == Onward::Nowhere)
         });
