@@ -70,6 +70,7 @@ fn a_bad_row_is_named_by_its_line_and_its_fault() {
     for (row, fault) in [
         (format!("1.01E+12,{K},{OPC}"), "a spreadsheet has turned the IMSI into \"1.01E+12\""),
         (format!("\"2,62011E+14\",{K},{OPC}"), "a spreadsheet has turned the IMSI"),
+        (format!("#N/A,{K},{OPC}"), "is not an IMSI"),
         (format!("1010000000002,{K},{OPC}"), "dropped its leading zeros"),
         (format!("262010000000002.0,{K},{OPC}"), "formatted the IMSI as the number"),
         (format!("001010000000002,1.23457E+31,{OPC}"), "a spreadsheet has turned K into a number"),

@@ -144,6 +144,12 @@ fn parse_row(columns: &[Option<Column>], cells: &[String], default_op: Option<&s
     Subscription::parse(text, |field| cell(Column::Further(field)))
 }
 
+/// A spreadsheet's errors start with `#` too, and their rows must not be skipped.
+fn is_comment(first_cell: &str) -> bool {
+    const ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"];
+    first_cell.starts_with('#') && !ERRORS.contains(&first_cell)
+}
+
 /// Reads a whole file, and ignores the columns of further values. `default_op` serves rows with neither OP nor OPc.
 pub fn parse(octets: &[u8], default_op: Option<&str>) -> Result<Import, ImportError> {
     let basic = |title: &str| column(title).filter(|column| !matches!(column, Column::Further(_)));
@@ -179,7 +185,7 @@ fn read_columns(
         Sheet { ignored: ignored.map(|title| config_file::printable(title)).collect(), ..Sheet::default() };
     let mut seen = HashMap::new();
     for (line, cells) in rows {
-        if cells.iter().all(String::is_empty) || cells[0].starts_with('#') || cells == titles {
+        if cells.iter().all(String::is_empty) || is_comment(&cells[0]) || cells == titles {
             continue;
         }
         // An unclosed quote in an ignored column would otherwise swallow the subscribers after it.

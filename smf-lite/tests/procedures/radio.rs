@@ -16,6 +16,9 @@ use smf_lite::Input;
 
 const PROTECTED: &str = "[[dnn]]\nname = \"safe\"\nipv4_pool = \"10.1.0.0/24\"
     security = { integrity = \"required\", confidentiality = \"preferred\" }";
+/// From gNB 8 to gNB 9, as pycrate writes it.
+const XN_ADDRESS_REQUEST: &str =
+    "0030402700000100634020000000f110100000090000f1100000010000f110100000080000f11000000100";
 
 fn with_session(core: &str) -> Phone {
     let mut phone = Phone::registered(core);
@@ -108,13 +111,18 @@ fn a_session_that_the_gnb_refuses_as_dual_stack_comes_up_with_ipv4() {
     }
 }
 
-#[test]
-fn a_gnb_moves_its_end_of_a_tunnel() {
-    let mut phone = with_session("");
+/// For its session, and for one that it does not have.
+fn modify_indication(phone: &Phone) -> Vec<u8> {
     let transfer = transfer::ModifyIndication { downlink: tunnel("192.0.2.201"), flows: vec![Qfi(1)], is_split: false };
     let sessions = [1, 5].map(|id| SessionItem { id, transfer: transfer.encode().unwrap() }).into();
     let indication = ngap::SessionModifyIndication { amf: phone.amf, ran: phone.ran, sessions, location: None };
-    phone.send_octets(&FurtherMessage::from(indication).encode().unwrap());
+    FurtherMessage::from(indication).encode().unwrap()
+}
+
+#[test]
+fn a_gnb_moves_its_end_of_a_tunnel() {
+    let mut phone = with_session("");
+    phone.send_octets(&modify_indication(&phone));
 
     let [(_, FurtherMessage::SessionModifyConfirm(confirm))] = &phone.world.further[..] else { panic!() };
     assert_eq!((confirm.sessions[0].id, confirm.failed[0].id), (1, 5));
@@ -127,9 +135,7 @@ fn a_gnb_moves_its_end_of_a_tunnel() {
 
 #[test]
 fn a_request_for_an_xn_address_reaches_its_gnb_unchanged() {
-    // From gNB 8 to gNB 9, as pycrate writes it.
-    let uplink = "0030402700000100634020000000f110100000090000f1100000010000f110100000080000f11000000100";
-    let uplink = hex::decode(uplink).unwrap();
+    let uplink = hex::decode(XN_ADDRESS_REQUEST).unwrap();
     let mut phone = Phone::new("");
     phone.send_octets(&uplink);
     log::assert_has("gNB 001-01/9 is not connected");
@@ -140,6 +146,21 @@ fn a_request_for_an_xn_address_reaches_its_gnb_unchanged() {
     let [(link, relayed)] = &phone.world.further[..] else { panic!() };
     assert_eq!((*link, &relayed.encode().unwrap()[11..]), (target, &uplink[11..]));
     assert_shown(&tshark(&phone.world), &["DownlinkRANConfigurationTransfer", "xn-TNL-configuration-info"]);
+}
+
+#[test]
+fn no_damage_to_a_modify_indication_or_a_configuration_transfer_stops_the_core() {
+    let mut phone = with_session("");
+    for whole in [modify_indication(&phone), hex::decode(XN_ADDRESS_REQUEST).unwrap()] {
+        for bit in 0..8 * whole.len() {
+            let mut damaged = whole.clone();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            phone.world.input(Input::N2(phone.link, &damaged));
+            phone.world.input(Input::N2(phone.link, &whole[..bit / 8]));
+        }
+    }
+    phone.world.run(Command::Register { ue: 0 });
+    assert!(phone.world.ue(0).registered);
 }
 
 /// A short message with one more IE, which no release has.

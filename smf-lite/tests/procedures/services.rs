@@ -116,10 +116,19 @@ fn damaged_requests_get_problem_details_or_are_served_and_never_stop_a_process()
         limits,
         &[HUB, "roles = [\"amf\"]", SECOND_AMF, "roles = [\"smf\"]"],
         [&[1], &[2], &[1]],
-        &[SESSION],
+        &[SESSION, SESSION],
     );
-    for step in [Command::Register { ue: 0 }, Command::Idle { ue: 0 }, Command::Move { ue: 0, gnb: 1 }] {
+    core.provision_further(1, smf_lite::udm::FurtherField::Authentication, "eap-aka-prime");
+    for step in [
+        Command::Register { ue: 0 },
+        Command::Idle { ue: 0 },
+        Command::Move { ue: 0, gnb: 1 },
+        Command::Register { ue: 1 },
+        Command::N2Handover { ue: 1, gnb: 1, cancel: true },
+        Command::N2Handover { ue: 1, gnb: 1, cancel: false },
+    ] {
         core.run(step);
+        core.pass(3);
     }
 
     let requests: Vec<_> =
@@ -127,7 +136,7 @@ fn damaged_requests_get_problem_details_or_are_served_and_never_stop_a_process()
     let values = [json!(null), json!(-1), json!(u64::MAX), json!("é\u{1b}"), json!([]), json!({}), json!([[]])];
     let mut random = fastrand::Rng::with_seed(8);
     let mut refused = 0;
-    for _ in 0..800 {
+    for _ in 0..2000 {
         let mut request = requests[random.usize(..requests.len())].clone();
         damage(&mut request.body.json, &mut random.usize(..12), &values[random.usize(..values.len())]);
         let Some(response) = core.try_ask(random.usize(..4), request) else { continue };

@@ -121,6 +121,11 @@ fn a_ue_keeps_its_session_over_an_amf_change() {
 }
 
 #[test]
+fn a_handover_between_amfs_loses_and_reorders_nothing() {
+    play("amf-handover", &["HandoverCommand", "DownlinkRANStatusTransfer", "/namf-callback/v1/handover", "End Marker"]);
+}
+
+#[test]
 fn an_amf_forwards_a_registration_to_the_amf_of_its_slice() {
     play("amf-reallocation-direct", &["/nnssf-nsselection/v2", "/nnrf-disc/v1", "/n1-message", "Echo (ping) reply"]);
 }

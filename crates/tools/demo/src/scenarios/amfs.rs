@@ -13,6 +13,11 @@ pub(super) fn change_plan() -> Plan {
     Plan { split: true, gnbs, ..Plan::default() }
 }
 
+/// The same, and the UE waits between the cells until packets have been forwarded.
+pub(super) fn handover_plan() -> Plan {
+    Plan { ue: "handover_packets = 10".into(), ..change_plan() }
+}
+
 /// Both gNBs have both AMFs, and only the second serves slice 2.
 pub(super) fn reallocation_plan(through_ran: bool) -> Plan {
     let plan = Plan { split: true, ue: "slices = [2]".into(), ..sliced("slice.2.amf_set = 2") };
@@ -46,6 +51,24 @@ pub(super) fn change(network: &Network) -> Result<()> {
         note(format_args!("the new AMF paged it, and all {} packets arrived in order", stream.verify()?));
         note(traffic::ping(network, &SERVER.to_string())?);
         go_idle(network)?;
+    }
+    Ok(())
+}
+
+pub(super) fn handover(network: &Network) -> Result<()> {
+    for (source, target, old) in [(0, 1, Program::Core), (1, 0, Program::SecondAmf)] {
+        step(format_args!("The server streams numbered packets while the UE moves to gNB {} and its AMF", target + 1));
+        let stream = Numbered::new(network, UDP_PORT)?;
+        stream.send_during(|| {
+            network.control(&format!("n2-handover 0 {target}"))?;
+            network.await_ran("the End Marker to reach the target", |status| status.gnbs[target].end_markers == 1)
+        })?;
+        note(format_args!("all {} packets arrived in order", stream.verify()?));
+        network.await_ran("the new AMF's 5G-GUTI, and the source to let the UE go", |status| {
+            status.ues[0].amf_set == Some(target as u16 + 1) && status.gnbs[source].contexts == 0
+        })?;
+        ensure!(network.core_metric(old, "smf_lite_registered_ues")? == 0, "the old AMF still has the UE");
+        note(traffic::ping(network, &SERVER.to_string())?);
     }
     Ok(())
 }

@@ -91,6 +91,12 @@ const SCRIPTS: &[Script] = &[
         play: |network, _| amfs::change(network),
     },
     Script {
+        name: "amf-handover",
+        about: "The UE is handed over to another AMF's gNB and back, and loses nothing",
+        plan: amfs::handover_plan,
+        play: |network, _| amfs::handover(network),
+    },
+    Script {
         name: "amf-reallocation-direct",
         about: "An AMF passes the UE and its security context to the AMF of its slice",
         plan: || amfs::reallocation_plan(false),
