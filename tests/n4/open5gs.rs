@@ -177,3 +177,15 @@ fn its_sessions_outlive_a_second_setup() {
     bed.smf.associate().accepted();
     bed.assert_works(&session);
 }
+
+#[test]
+fn its_sgw_c_is_recognised_too() {
+    let bed = Bed::new();
+    let end = |side, kind| pdi(side, [Ie::new(ie::F_TEID, [0x07]), Ie::u8(ie::INTERFACE_TYPE, kind)]);
+    let buffer = |id| far(id, BUFFER | NOTIFY).with(Ie::u8(ie::BAR_ID, 1));
+    let s1_u = 0;
+    let s5_u = 1;
+    let pdrs = [pdr(1, 0, end(CORE, s5_u), 1), pdr(2, 0, end(ACCESS, s1_u), 2)];
+    bed.smf.establish(Rules::new(UE, pdrs.into_iter().chain([buffer(1), buffer(2), bar([])])));
+    assert_eq!(bed.agent.dialect().as_deref(), Some("open5gs"));
+}

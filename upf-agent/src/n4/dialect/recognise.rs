@@ -1,8 +1,8 @@
 //! Tells the SMFs apart. Their association setups are alike, so it takes a first session.
 
 use pfcp::{
-    ApplyAction, CpFunctionFeatures, CreateFar, CreatePdr, DestinationInterface, FTeid, Frame, PdnType, RemovedHeader,
-    SeReqFlags, SessionEstablishmentRequest as Request, SourceInterface, ie_type,
+    ApplyAction, CpFunctionFeatures, CreateFar, CreatePdr, DestinationInterface, FTeid, Frame, InterfaceType, PdnType,
+    RemovedHeader, SeReqFlags, SessionEstablishmentRequest as Request, SourceInterface, ie_type,
 };
 
 use crate::config::Dialect;
@@ -19,7 +19,7 @@ pub fn from_features(features: CpFunctionFeatures) -> Option<Dialect> {
 /// The SMF that this request, which came as `frame`, gives away.
 pub fn from_session(request: &Request, frame: &Frame<'_>) -> Option<Dialect> {
     let uplink = request.create_pdrs.iter().find(|pdr| pdr.pdi.source_interface == SourceInterface::Access)?;
-    if is_open5gs(request, uplink) {
+    if is_open5gs(request, uplink) || is_open5gs_sgw(request, uplink) {
         Some(Dialect::Open5gs)
     } else if is_sd_core(request, uplink, frame) {
         Some(Dialect::SdCore)
@@ -32,13 +32,23 @@ pub fn from_session(request: &Request, frame: &Frame<'_>) -> Option<Dialect> {
     }
 }
 
+fn buffers(far: &CreateFar) -> bool {
+    far.apply_action == ApplyAction::BUFF | ApplyAction::NOCP && far.bar_id.is_some()
+}
+
 /// Downlink starts out buffered under a BAR. The tunnel is asked for in both families, or spelled out in a restoration.
 fn is_open5gs(request: &Request, uplink: &CreatePdr) -> bool {
-    let buffers = |far: &CreateFar| far.apply_action == ApplyAction::BUFF | ApplyAction::NOCP && far.bar_id.is_some();
     let asks = uplink.pdi.f_teid == Some(FTeid::Choose { ipv4: true, ipv6: true, id: Some(OPEN5GS_CHOOSE_ID) });
     let restores = request.flags.is_some_and(|flags| flags.contains(SeReqFlags::RESTI))
         && uplink.outer_header_removal.is_some_and(|removal| removal.header == RemovedHeader::GtpuUdpIp);
     (asks || restores) && request.create_bar.is_some() && request.create_fars.iter().any(buffers)
+}
+
+/// Its SGW-C asks for each tunnel in both families, and starts out buffering uplink too.
+fn is_open5gs_sgw(request: &Request, uplink: &CreatePdr) -> bool {
+    uplink.pdi.f_teid == Some(FTeid::Choose { ipv4: true, ipv6: true, id: None })
+        && uplink.pdi.interface_type == Some(InterfaceType::S1U)
+        && request.create_fars.iter().all(buffers)
 }
 
 /// The tunnel is asked for in neither family. Where it is chosen by the SMF, uplink goes to N6-LAN, not to the core.
