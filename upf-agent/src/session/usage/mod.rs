@@ -1,5 +1,7 @@
 //! Usage measurement and reporting (TS 29.244, 5.2.2), without clocks or tables: time and counts are passed in.
 
+#[cfg(test)]
+mod tests;
 mod watch;
 
 use pfcp::{
@@ -57,7 +59,7 @@ fn measures_time(urr: &CreateUrr) -> bool {
 
 impl Usage {
     pub fn new(urr: &CreateUrr, now: Millis) -> Self {
-        let measured = Measured { since: now, ..Measured::default() };
+        let measured = Measured::starting(now);
         let mut usage = Self { urr: urr.urr_id.0, sequence: 0, measured, watch: None };
         usage.provision(urr, None, now);
         usage
@@ -74,11 +76,13 @@ impl Usage {
         if !needs_watch && self.watch.is_none() {
             return;
         }
+
         let change = change.filter(|_| self.watch.is_some());
         let sets = |field: fn(&UpdateUrr) -> bool| change.is_none_or(field);
         let watch = self.watch.get_or_insert_default();
         // A new threshold or quota applies to what has been measured but not reported (clause 5.2.2.3.1).
         let unreported = Used { bytes: self.measured.bytes, time: watch.duration };
+
         let period = positive(urr.measurement_period).filter(|_| urr.reporting_triggers.contains(Triggers::PERIO));
         if sets(|it| it.measurement_period.is_some()) || period.is_some() != watch.next_period.is_some() {
             watch.next_period = period.map(|period| now + period);
@@ -87,15 +91,19 @@ impl Usage {
             watch.monitoring_time = urr.monitoring_time.map(clock::from_timestamp);
         }
         if sets(|it| it.volume_threshold.is_some() || it.time_threshold.is_some()) {
-            (watch.threshold, watch.is_subsequent) = (unreported, false);
+            watch.threshold = unreported;
+            watch.is_subsequent = false;
         }
+
         let renews = |it: &UpdateUrr| it.volume_quota.is_some() || it.time_quota.or(it.quota_validity_time).is_some();
         if sets(renews) || watch.is_spent && !has_quota(urr) {
             watch.is_subsequent = false;
             watch.grant(urr, now, if watch.is_spent { Used::default() } else { unreported });
         } else if sets(|it| it.quota_holding_time.is_some()) {
-            (watch.granted, watch.is_held_too_long) = (now, false);
+            watch.granted = now;
+            watch.is_held_too_long = false;
         }
+
         if sets(|it| it.number_of_reports.is_some()) {
             watch.reports_left = urr.number_of_reports.filter(|&count| count != 0);
         }
@@ -118,23 +126,22 @@ impl Usage {
         if !self.is_active(urr) {
             return;
         }
-        let (side, is_usage) =
-            (usize::from(gain.downlink), matches!(gain.counted, Counted::Forwarded | Counted::Policed));
+        let side = usize::from(gain.downlink);
+        let is_usage = matches!(gain.counted, Counted::Forwarded | Counted::Policed);
         if is_usage {
-            let measured = &mut self.measured;
-            measured.bytes[side] += gain.bytes;
-            measured.packets[side] += gain.packets;
-            measured.first =
-                if measured.first == 0 { gain.first } else { measured.first.min(gain.first) }.max(measured.since);
-            measured.last = measured.last.max(gain.last).max(measured.first);
+            self.measured.bytes[side] += gain.bytes;
+            self.measured.packets[side] += gain.packets;
+            self.measured.note_packets(gain.first, gain.last);
         }
+
         let Some(watch) = &mut self.watch else { return };
         if gain.counted == Counted::Discarded {
             watch.dropped = (watch.dropped.0 + gain.bytes, watch.dropped.1 + gain.packets);
             return;
         }
         watch.has_started |= !watch.has_traffic;
-        (watch.has_traffic, watch.is_held_too_long) = (true, false);
+        watch.has_traffic = true;
+        watch.is_held_too_long = false;
         watch.latest_packet = watch.latest_packet.max(gain.last);
         if is_usage {
             watch.threshold.bytes[side] += gain.bytes;
@@ -147,7 +154,8 @@ impl Usage {
 
     /// Takes back one packet, unless it has been reported.
     pub fn refund(&mut self, downlink: bool, bytes: u64) {
-        let (side, measured) = (usize::from(downlink), &mut self.measured);
+        let side = usize::from(downlink);
+        let measured = &mut self.measured;
         if measured.packets[side] != 0 && measured.bytes[side] >= bytes {
             measured.packets[side] -= 1;
             measured.bytes[side] -= bytes;
@@ -158,39 +166,29 @@ impl Usage {
 
     /// Moves on to `now`, and returns the triggers that fire. Call it after `credit`, and `report` if there are any.
     pub fn advance(&mut self, urr: &CreateUrr, now: Millis) -> Trigger {
-        let (is_active, wanted, mut fired) = (self.is_active(urr), urr.reporting_triggers, Trigger::empty());
+        let is_active = self.is_active(urr);
+        let wanted = urr.reporting_triggers;
+        let mut fired = Trigger::empty();
         let Some(watch) = self.watch.as_mut().filter(|_| is_active) else { return fired };
         watch.count_time(urr, now);
         if watch.monitoring_time.take_if(|time| *time <= now).is_some() {
-            let mut before = (self.measured, std::mem::take(&mut watch.duration));
-            if let Some((earlier, duration)) = watch.before {
-                // A second monitoring time before any report moves the boundary.
-                before.0 =
-                    Measured { since: earlier.since, first: earlier.first.max(1).min(before.0.first), ..before.0 };
-                (0..2).for_each(|side| before.0.bytes[side] += earlier.bytes[side]);
-                (0..2).for_each(|side| before.0.packets[side] += earlier.packets[side]);
-                before.1 += duration;
-            }
-            (watch.before, watch.is_subsequent) = (Some(before), true);
-            self.measured = Measured { since: now, ..Measured::default() };
-            if urr.subsequent_volume_threshold.is_some() || urr.subsequent_time_threshold.is_some() {
-                watch.threshold = Used::default();
-            }
-            if urr.subsequent_volume_quota.is_some() || urr.subsequent_time_quota.is_some() {
-                watch.grant(urr, now, Used::default());
-            }
+            let ended = std::mem::replace(&mut self.measured, Measured::starting(now));
+            watch.pass_monitoring_time(urr, ended, now);
         }
+
         if let (Some(next), Some(period)) =
             (watch.next_period.filter(|&next| next <= now), positive(urr.measurement_period))
         {
             watch.next_period = Some(next + ((now - next) / period + 1) * period);
             fired |= Trigger::PERIO;
         }
+
         fired.set(Trigger::VOLTH, watch.threshold_left(urr).contains(&Some(0)));
         fired.set(Trigger::TIMTH, watch.time_threshold_left(urr) == Some(0));
         if fired.intersects(Trigger::VOLTH | Trigger::TIMTH) {
             watch.threshold = Used::default();
         }
+
         fired.set(Trigger::START, std::mem::take(&mut watch.has_started) && wanted.contains(Triggers::START));
         if watch.stop_of_traffic(urr).is_some_and(|stop| stop <= now) {
             watch.has_traffic = false;
@@ -231,11 +229,13 @@ impl Usage {
                 .min()
                 .map(|it| it / counters);
         }
+
         let awaits_start = !watch.has_traffic && urr.reporting_triggers.intersects(Triggers::START | Triggers::STOPT);
         let awaits_time = watch.running.is_none() && measures_time(urr) && !watch.is_spent;
         if awaits_start || counted != Counted::Blocked && (awaits_time || watch.is_held_too_long && !watch.is_spent) {
             return Some(1);
         }
+
         let quota = if watch.is_spent { [None; 3] } else { watch.quota_left(urr) };
         let lefts = [watch.threshold_left(urr), quota].map(|left| [left[usize::from(downlink)], left[2]]);
         lefts.into_iter().flatten().flatten().min().map(|left| left / counters).filter(|_| counted != Counted::Blocked)
@@ -270,6 +270,7 @@ impl Usage {
         if !measures(trigger) {
             return add(base);
         }
+
         let stage =
             if has_information(urr, Information::MBQE) { UsageInformation::UBE } else { UsageInformation::empty() };
         let describe = |measured: Measured, duration: Millis, until: Millis, part: UsageInformation| {
@@ -292,7 +293,9 @@ impl Usage {
                 ..base.clone()
             }
         };
-        let (mut duration, mut part) = (0, UsageInformation::empty());
+
+        let mut duration = 0;
+        let mut part = UsageInformation::empty();
         if let Some(watch) = &mut self.watch {
             watch.count_time(urr, now);
             if let Some((before, duration)) = watch.before.take() {
@@ -301,82 +304,13 @@ impl Usage {
                 part = UsageInformation::AFT;
             }
             // The odd milliseconds stay, so that the reports add up.
-            (duration, watch.duration) = (watch.duration, watch.duration % 1000);
+            duration = watch.duration;
+            watch.duration %= 1000;
             if !trigger.intersects(Trigger::IMMER | Trigger::TERMR) {
                 watch.reports_left = watch.reports_left.map(|left| left.saturating_sub(1));
             }
         }
         add(describe(self.measured, duration, now, part));
-        self.measured = Measured { since: now, ..Measured::default() };
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use pfcp::Volume;
-
-    use super::*;
-
-    const START: Millis = 1_000_000;
-
-    fn timed(triggers: Triggers) -> CreateUrr {
-        let measurement_method = MeasurementMethod::DURAT | MeasurementMethod::VOLUM;
-        CreateUrr { measurement_method, reporting_triggers: triggers, ..Default::default() }
-    }
-
-    fn packet(at: Millis, bytes: u64) -> Gain {
-        Gain { counted: Counted::Forwarded, downlink: true, bytes, packets: 1, first: at, last: at }
-    }
-
-    /// Plays packets at these times until `end`, and returns when each report came, its trigger and its duration.
-    fn play(urr: &CreateUrr, packets: &[Millis], end: Millis) -> Vec<(Millis, Trigger, Option<u32>)> {
-        let (mut usage, mut packets, mut seen) =
-            (Usage::new(urr, START), packets.iter().map(|at| at + START).peekable(), Vec::new());
-        while let Some(now) =
-            usage.next_due(urr).into_iter().chain(packets.peek().copied()).min().filter(|&at| at <= START + end)
-        {
-            if packets.next_if_eq(&now).is_some() {
-                usage.credit(urr, packet(now, 100));
-            }
-            let (trigger, mut reports) = (usage.advance(urr, now), Vec::new());
-            if !trigger.is_empty() {
-                usage.report(urr, trigger, now, &mut reports);
-            }
-            seen.extend(reports.iter().map(|report| (now - START, report.trigger, report.duration)));
-        }
-        seen
-    }
-
-    #[test]
-    fn time_runs_from_the_first_packet_and_pauses_in_silence() {
-        let urr = CreateUrr { time_threshold: Some(10), inactivity_detection_time: Some(4), ..timed(Triggers::TIMTH) };
-        assert_eq!(play(&urr, &[5000, 7000, 60_000, 61_000], 200_000), [(64_000, Trigger::TIMTH, Some(10))]);
-    }
-
-    #[test]
-    fn a_time_quota_is_reported_once() {
-        let urr = CreateUrr { time_quota: Some(3), ..timed(Triggers::TIMQU) };
-        assert_eq!(play(&urr, &[1000, 9000], 60_000), [(4000, Trigger::TIMQU, Some(3))]);
-    }
-
-    #[test]
-    fn start_and_stop_alternate() {
-        let urr = CreateUrr { inactivity_detection_time: Some(2), ..timed(Triggers::START | Triggers::STOPT) };
-        let seen: Vec<_> =
-            play(&urr, &[1000, 2000, 9000], 60_000).into_iter().map(|(at, trigger, _)| (at, trigger)).collect();
-        assert_eq!(
-            seen,
-            [(1000, Trigger::START), (4000, Trigger::STOPT), (9000, Trigger::START), (11_000, Trigger::STOPT)]
-        );
-    }
-
-    #[test]
-    fn a_periodic_report_does_not_restart_the_threshold() {
-        let volume_threshold = Some(Volume { total: Some(300), ..Default::default() });
-        let urr =
-            CreateUrr { measurement_period: Some(2), volume_threshold, ..timed(Triggers::PERIO | Triggers::VOLTH) };
-        let seen: Vec<_> =
-            play(&urr, &[500, 1500, 2500], 3000).into_iter().map(|(at, trigger, _)| (at, trigger)).collect();
-        assert_eq!(seen, [(2000, Trigger::PERIO), (2500, Trigger::VOLTH)]);
+        self.measured = Measured::starting(now);
     }
 }

@@ -21,6 +21,30 @@ pub struct Measured {
     pub last: Millis,
 }
 
+impl Measured {
+    pub fn starting(since: Millis) -> Self {
+        Self { since, ..Self::default() }
+    }
+
+    /// Takes in the times of some packets. The kernel's tick is coarse, so they may seem older than the measurement.
+    pub fn note_packets(&mut self, first: Millis, last: Millis) {
+        let first = if self.first == 0 { first } else { self.first.min(first) };
+        self.first = first.max(self.since);
+        self.last = self.last.max(last).max(self.first);
+    }
+
+    /// This measurement and the one that follows it, as one.
+    fn followed_by(self, later: Self) -> Self {
+        Self {
+            since: self.since,
+            bytes: [0, 1].map(|side| self.bytes[side] + later.bytes[side]),
+            packets: [0, 1].map(|side| self.packets[side] + later.packets[side]),
+            first: if self.first == 0 { later.first } else { self.first },
+            last: self.last.max(later.last),
+        }
+    }
+}
+
 /// What has been used of a threshold or a quota.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Used {
@@ -126,8 +150,29 @@ impl Watch {
         self.running = pause.is_none().then_some(now.max(from));
     }
 
+    /// Sets `ended` aside for the next report, and goes over to the subsequent thresholds and quotas.
+    pub fn pass_monitoring_time(&mut self, urr: &CreateUrr, ended: Measured, now: Millis) {
+        let duration = std::mem::take(&mut self.duration);
+        self.before = Some(match self.before {
+            // A second monitoring time before any report moves the boundary.
+            Some((earlier, earlier_duration)) => (earlier.followed_by(ended), earlier_duration + duration),
+            None => (ended, duration),
+        });
+
+        self.is_subsequent = true;
+        if urr.subsequent_volume_threshold.is_some() || urr.subsequent_time_threshold.is_some() {
+            self.threshold = Used::default();
+        }
+        if urr.subsequent_volume_quota.is_some() || urr.subsequent_time_quota.is_some() {
+            self.grant(urr, now, Used::default());
+        }
+    }
+
     pub fn grant(&mut self, urr: &CreateUrr, now: Millis, used: Used) {
-        (self.quota, self.granted, self.is_spent, self.is_held_too_long) = (used, now, false, false);
+        self.quota = used;
+        self.granted = now;
+        self.is_spent = false;
+        self.is_held_too_long = false;
         self.valid_until = positive(urr.quota_validity_time).map(|time| now + time);
         // A quota of nothing stops traffic without a report (clause 5.2.2.2.1).
         let volume = self.pick(urr.volume_quota, urr.subsequent_volume_quota).unwrap_or_default();
@@ -154,7 +199,8 @@ impl Watch {
 
     /// The triggers of quotas that have just run out.
     pub fn spend(&mut self, urr: &CreateUrr, now: Millis) -> Trigger {
-        let (wanted, mut fired) = (urr.reporting_triggers, Trigger::empty());
+        let wanted = urr.reporting_triggers;
+        let mut fired = Trigger::empty();
         // With a threshold to warn the SMF, the end of a quota is reported only on request.
         let has_threshold = wanted.intersects(Triggers::VOLTH | Triggers::TIMTH);
         let is_held = self.end_of_holding(urr).is_some_and(|end| end <= now);
@@ -170,7 +216,8 @@ impl Watch {
         self.is_held_too_long |= is_held;
         if self.is_spent {
             // What is stopped now starts again with its next packet.
-            (self.running, self.has_traffic) = (None, self.has_traffic && !is_held);
+            self.running = None;
+            self.has_traffic &= !is_held;
         }
         fired
     }
