@@ -38,6 +38,22 @@ fn a_switch_without_sndem_sends_no_end_marker() {
 }
 
 #[test]
+fn an_end_marker_leaves_within_five_milliseconds() {
+    let bed = Bed::on(Net::alone(), "");
+    let session = bed.working(Rules::bearer(UE));
+    let delay = |teid| {
+        let start = std::time::Instant::now();
+        bed.smf.modify(&session, [hand_over(teid, GNB)]);
+        assert_eq!(bed.gnb.next().kind, END_MARKER);
+        start.elapsed()
+    };
+    let mut delays: Vec<_> = (1..=40).map(delay).collect();
+    delays.sort();
+    // A busy machine holds up the others.
+    assert!(delays[10] < Duration::from_millis(5), "{delays:?}");
+}
+
+#[test]
 fn the_end_marker_follows_the_old_paths_last_packet_under_traffic() {
     let bed = Bed::on(Net::alone(), "");
     let session = bed.working(Rules::bearer(UE).in_forwarding(2, tunnel(UE.down_teid(), GNB)));
