@@ -49,21 +49,23 @@ fn verdict(packet: &TracedPacket) -> String {
 }
 
 fn line(packet: &TracedPacket) -> String {
-    let (seconds, micros) = (packet.time_ns / 1_000_000_000 % 86_400, packet.time_ns / 1000 % 1_000_000);
+    let seconds = packet.time_ns / 1_000_000_000 % 86_400;
+    let micros = packet.time_ns / 1000 % 1_000_000;
     let time = format!("{:02}:{:02}:{:02}.{micros:06}", seconds / 3600, seconds / 60 % 60, seconds % 60);
     format!("{time} {:8} {:24} {}", packet.direction, verdict(packet), packet.summary)
 }
 
 pub fn run(options: Options) -> anyhow::Result<()> {
     let name = options.ue.map(|ue| ue.to_string()).or(options.seid).unwrap_or_default();
-    let (path, client) =
-        (format!("/v1/trace/{}", session_name(&name)?), Client::Private(options.asking.places.load()?.state_dir));
+    let path = format!("/v1/trace/{}", session_name(&name)?);
+    let client = Client::Private(options.asking.places.load()?.state_dir);
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, Arc::clone(&stop))?;
     }
     let mut traced: Traced = client.call("POST", &path)?;
-    let (started, mut left) = (Instant::now(), options.count.unwrap_or(usize::MAX));
+    let started = Instant::now();
+    let mut left = options.count.unwrap_or(usize::MAX);
     let mut follow = || {
         let mut writer = options.write.as_deref().map(create).transpose()?;
         eprintln!("Tracing {name}, with times in UTC. Press Ctrl-C to stop.");

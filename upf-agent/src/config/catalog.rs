@@ -86,7 +86,8 @@ impl Catalog {
             NetworkInstance { interface: config.n3.clone(), gtp: true, ..named("n3") },
             default.unwrap_or_else(|| named(DEFAULT_INSTANCE)),
         ];
-        let (mut names, mut pools) = (Vec::new(), Vec::new());
+        let mut names = Vec::new();
+        let mut pools = Vec::new();
         for settings in &config.network_instance {
             let index = if settings.is_default() || settings.is_alias() {
                 N6

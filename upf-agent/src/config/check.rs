@@ -37,7 +37,8 @@ impl Config {
             "n4 is {}, which no SMF can send to: give one address, or set pfcp.advertise",
             n4.0.ip()
         );
-        let (pool, any) = (u64::from(MAX_POOL_WORDS) * 64, u64::from(u32::MAX));
+        let pool = u64::from(MAX_POOL_WORDS) * 64;
+        let any = u64::from(u32::MAX);
         within("max_sessions", self.max_sessions, 1..=4_000_000)?;
         within("heap_mib", self.heap_mib.unwrap_or(1), 1..=3072)?;
         within("pfcp.heartbeat_interval_ms", self.pfcp.heartbeat_interval_ms, 10..=any)?;

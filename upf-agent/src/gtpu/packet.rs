@@ -68,8 +68,9 @@ fn fragments(packet: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
     let mut pieces = Vec::new();
     if let Ok((mut header, rest)) = Ipv4Header::from_slice(packet) {
         let payload = rest.get(..header.payload_len().ok()?.into())?;
-        let (step, first, has_more) =
-            (step(header.header_len())?, header.fragment_offset.value(), header.more_fragments);
+        let step = step(header.header_len())?;
+        let first = header.fragment_offset.value();
+        let has_more = header.more_fragments;
         for (index, piece) in payload.chunks(step).enumerate() {
             header.fragment_offset = IpFragOffset::try_new(first + (index * step / 8) as u16).ok()?;
             header.more_fragments = has_more || (index + 1) * step < payload.len();
@@ -80,11 +81,14 @@ fn fragments(packet: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
         }
     } else {
         let (mut header, payload) = Ipv6Header::from_slice(packet).ok()?;
-        let (step, protocol, id) = (step(48)?, header.next_header, rand::random());
+        let step = step(48)?;
+        let protocol = header.next_header;
+        let id = rand::random();
         for (index, piece) in payload.chunks(step).enumerate() {
             let offset = IpFragOffset::try_new((index * step / 8) as u16).ok()?;
             let extension = Ipv6FragmentHeader::new(protocol, offset, (index + 1) * step < payload.len(), id);
-            (header.next_header, header.payload_length) = (IpNumber::IPV6_FRAGMENTATION_HEADER, 8 + piece.len() as u16);
+            header.next_header = IpNumber::IPV6_FRAGMENTATION_HEADER;
+            header.payload_length = 8 + piece.len() as u16;
             pieces.push([&header.to_bytes()[..], &extension.to_bytes(), piece].concat());
         }
     }
@@ -133,11 +137,13 @@ pub fn fit(frame: &[u8], mtu: usize, inner: Option<usize>) -> Option<Vec<Vec<u8>
 ///
 /// There is none for an ICMP error, a later fragment or a source that names no single host (RFC 1812, 4.3.2.7).
 pub fn icmp_error(packet: &[u8], mtu: Option<u16>, sources: impl Iterator<Item = IpAddr>) -> Option<Vec<u8>> {
-    let (sliced, mut error) = (LaxSlicedPacket::from_ip(packet).ok()?, Vec::new());
+    let sliced = LaxSlicedPacket::from_ip(packet).ok()?;
+    let mut error = Vec::new();
     let mut sources = sources.filter(|source| source.is_ipv4() == (packet[0] >> 4 == 4));
     match (sliced.net?, sources.next()?) {
         (LaxNetSlice::Ipv4(ip), IpAddr::V4(source)) => {
-            let (header, sender) = (ip.header(), ip.header().source_addr());
+            let header = ip.header();
+            let sender = ip.header().source_addr();
             let is_error =
                 header.protocol() == IpNumber::ICMP && matches!(ip.payload().payload.first(), Some(3..=5 | 11 | 12));
             let is_host =

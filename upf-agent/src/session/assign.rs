@@ -78,7 +78,8 @@ impl Assigner<'_> {
         let names = pools.chain(instances).chain(self.profile.dnn.as_deref());
         let is_free = |address| self.index.owner(&Key::ue(instance, address)).is_none();
         self.catalog.allocate(names, instance, is_v6, is_free).map_err(|has_pool| {
-            let (family, rule) = (if is_v6 { "IPv6" } else { "IPv4" }, FailedRuleId::Pdr(pdr.pdr_id));
+            let family = if is_v6 { "IPv6" } else { "IPv4" };
+            let rule = FailedRuleId::Pdr(pdr.pdr_id);
             match has_pool {
                 true => Refusal::rule(rule, format!("the {family} pool is used up"))
                     .with_cause(Cause::AllDynamicAddressesOccupied),

@@ -140,7 +140,8 @@ impl Rules {
 
     /// The keys that must lead to the session, each with a PDR that needs it.
     pub fn keys(&self, profile: &Profile, catalog: &Catalog) -> Vec<(Key, pfcp::PdrId)> {
-        let (mut keys, is_ethernet) = (Vec::new(), self.is_ethernet(profile));
+        let mut keys = Vec::new();
+        let is_ethernet = self.is_ethernet(profile);
         for pdr in &self.pdrs {
             if let Some(teid) = Self::teid(pdr) {
                 keys.push((Key::teid(teid), pdr.pdr_id));

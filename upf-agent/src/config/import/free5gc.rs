@@ -22,7 +22,9 @@ fn milliseconds(mut text: &str) -> Option<u32> {
 }
 
 pub fn read(root: &Node) -> Result<Site> {
-    let (pfcp, gtpu, mut site) = (root.get("pfcp"), root.get("gtpu"), Site::default());
+    let pfcp = root.get("pfcp");
+    let gtpu = root.get("gtpu");
+    let mut site = Site::default();
     [root.get("version"), root.get("description"), gtpu.get("forwarder")].iter().for_each(Node::skip);
     site.n4 = site.address(&pfcp.get("addr"));
     site.node_id = pfcp.get("nodeID").text();

@@ -48,7 +48,8 @@ pub fn import(text: &str, choices: &Choices) -> Result<Imported> {
     let unread = document.unread().into_iter();
     site.notes.extend(unread.map(|(path, value)| format!("{path} = {value} is not carried over: it has no equal")));
 
-    let (n3, n4) = (find_n3(&mut site, choices), find_n4(&mut site, choices));
+    let n3 = find_n3(&mut site, choices);
+    let n4 = find_n4(&mut site, choices);
     let body = write::toml(&mut site, n3.as_deref(), choices.n6.as_deref(), n4);
     let config = super::parse(&body).context("the result is not valid")?;
     if let Some(error) = config.check().err().filter(|_| n3.is_some() && n4.is_some()) {

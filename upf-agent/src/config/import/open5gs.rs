@@ -22,7 +22,8 @@ fn addresses(site: &mut Site, node: &Node) -> Vec<IpAddr> {
 }
 
 pub fn read(root: &Node) -> Result<Site> {
-    let (upf, mut site) = (root.get("upf"), Site::default());
+    let upf = root.get("upf");
+    let mut site = Site::default();
     pfcp(&upf.get("pfcp"), &mut site)?;
     for server in servers(&upf.get("gtpu")) {
         let own = addresses(&mut site, &server.either("address", "addr"));

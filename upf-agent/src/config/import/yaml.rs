@@ -47,7 +47,8 @@ impl Document {
 
     /// The path and value of each setting that has not been read.
     pub fn unread(&self) -> Vec<(String, String)> {
-        let (mut pending, mut unread) = (vec![self.root()], Vec::new());
+        let mut pending = vec![self.root()];
+        let mut unread = Vec::new();
         while let Some(node) = pending.pop() {
             match node.value {
                 _ if self.read.borrow().contains(&node.path) => {}

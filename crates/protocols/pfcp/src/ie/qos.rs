@@ -107,7 +107,8 @@ impl Value for PacketRate {
     }
 
     fn encode_value(&self, out: &mut Vec<u8>) {
-        let (up, down) = (self.uplink.is_some(), self.downlink.is_some());
+        let up = self.uplink.is_some();
+        let down = self.downlink.is_some();
         let additional = self.additional_uplink.is_some() || self.additional_downlink.is_some();
         out.push(bits([up, down, additional]));
         let additional_uplink = (up && additional).then(|| self.additional_uplink.unwrap_or_default());

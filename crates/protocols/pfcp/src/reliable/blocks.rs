@@ -60,7 +60,9 @@ mod tests {
 
     #[test]
     fn it_behaves_as_one_deque_across_its_blocks() {
-        let (mut blocks, mut plain, mut numbers) = (Blocks::new(), VecDeque::new(), 0..);
+        let mut blocks = Blocks::new();
+        let mut plain = VecDeque::new();
+        let mut numbers = 0..;
         let steps = [(3, 1), (BLOCK - 2, 0), (1, 1), (3 * BLOCK, BLOCK - 1), (0, 1), (7, 9 * BLOCK), (BLOCK + 1, 2)];
         for (pushes, pops) in steps {
             for number in numbers.by_ref().take(pushes) {
