@@ -1,5 +1,6 @@
 //! The loop. It owns the agent's parts, waits for work, and passes each part what it needs.
 
+mod migrate;
 mod network;
 mod operator;
 mod resume;

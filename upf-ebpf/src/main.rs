@@ -1,75 +1,90 @@
 //! Upfront's XDP program: it parses, matches, enforces, counts, buffers, encapsulates and forwards.
 //!
-//! [`fast`] carries plain IPv4 traffic in straight-line code. Whatever it declines, untouched, goes to [`general`],
-//! whose stages are global functions so that the verifier checks each of them once. Both use the same tables and the
-//! same code to match, meter and count.
+//! The stages stand here in their order. [`paths`] compiles them twice: as straight-line code for all ordinary traffic,
+//! and as calls that handle whatever that declines.
 #![no_std]
 #![no_main]
 #![feature(core_intrinsics, asm_experimental_arch)]
 #![expect(internal_features, reason = "the BPF target has atomic operations only as intrinsics")]
 
-mod buffer;
-mod classify;
-mod enforce;
-mod fast;
-mod forward;
-mod frame;
-mod general;
-mod headers;
-mod inspect;
+mod call;
+mod cells;
+mod context;
+mod features;
+mod kernel;
 mod lookup;
 mod maps;
-mod matching;
-mod punt;
-mod rewrite;
-mod route;
-mod shared;
-mod stage;
+mod paths;
+mod rings;
+mod stages;
+mod wire;
 
-use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_PASS};
-use aya_ebpf::helpers::bpf_get_smp_processor_id;
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 
-use crate::frame::Frame;
-use crate::general::Entry;
+use crate::context::{Entry, Packet, Path, Step};
+use crate::stages::{buffer, enforce, inspect, matching, parse, rewrite, route, send, session};
+use crate::wire::Frame;
 
-#[inline(always)]
-fn process(ctx: XdpContext, entry: Entry) -> u32 {
-    let frame = Frame(ctx.ctx);
-    // SAFETY: the helper takes no arguments.
-    let Some(cpu) = maps::cpu(unsafe { bpf_get_smp_processor_id() }) else { return XDP_ABORTED };
-    match fast::forward(frame, cpu, entry) {
-        Some(verdict) => verdict,
-        None => general::from_wire(frame, cpu, entry),
+struct Upf;
+
+impl paths::Stages for Upf {
+    #[inline(always)]
+    fn parse<P: Path>(packet: &mut Packet<P>) -> Step {
+        parse::parse_frame(packet)
+    }
+
+    #[inline(always)]
+    fn decide<P: Path>(packet: &mut Packet<P>) -> Step {
+        session::find_session(packet)?;
+        inspect::inspect_payload(packet)?;
+        matching::choose_action(packet)
+    }
+
+    #[inline(always)]
+    fn prepare<P: Path>(packet: &mut Packet<P>) -> Step {
+        buffer::hold_back(packet)?;
+        route::find_way(packet)
+    }
+
+    #[inline(always)]
+    fn deliver<P: Path>(packet: &mut Packet<P>) -> Step {
+        enforce::admit(packet)?;
+        rewrite::rewrite(packet)?;
+        send::send(packet)
     }
 }
 
 /// Attached to every interface.
 #[xdp(frags)]
-fn upf(ctx: XdpContext) -> u32 {
-    process(ctx, Entry::Driver)
+#[inline(always)]
+fn upf(context: XdpContext) -> u32 {
+    paths::from_wire::<Upf>(Frame(context.ctx), Entry::Driver)
 }
 
 /// Attached instead of `upf` when uplink is spread over CPUs.
 #[xdp(frags)]
-fn upf_spread(ctx: XdpContext) -> u32 {
-    match classify::spreading_cpu(Frame(ctx.ctx)) {
-        Some(cpu) => maps::SPREAD.redirect(cpu, 0).unwrap_or(XDP_PASS),
-        None => process(ctx, Entry::Driver),
+#[inline(always)]
+fn upf_spread(context: XdpContext) -> u32 {
+    let frame = Frame(context.ctx);
+    match paths::spread(frame) {
+        Some(verdict) => verdict,
+        None => paths::from_wire_by_call::<Upf>(frame, Entry::Driver),
     }
 }
 
 /// Runs on the CPU that `upf_spread` chose.
 #[xdp(frags, map = "cpumap")]
-fn upf_worker(ctx: XdpContext) -> u32 {
-    process(ctx, Entry::Worker)
+#[inline(always)]
+fn upf_worker(context: XdpContext) -> u32 {
+    paths::from_wire_by_call::<Upf>(Frame(context.ctx), Entry::Worker)
 }
 
 /// Run by the agent, for packets that did not come straight from a driver.
 #[xdp(frags)]
-fn upf_inject(ctx: XdpContext) -> u32 {
-    general::from_agent(Frame(ctx.ctx))
+#[inline(always)]
+fn upf_inject(context: XdpContext) -> u32 {
+    paths::from_agent::<Upf>(Frame(context.ctx))
 }
 
 #[panic_handler]

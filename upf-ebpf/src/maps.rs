@@ -1,24 +1,29 @@
-//! The maps, and typed access to the heap and the CPU rows.
+//! The maps, and typed access to the heap.
 
-use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, CpuMap, LpmTrie, LruHashMap, RingBuf};
-use upf_tables::heap::{CHUNK_BYTES, CHUNK_UNITS, Head, Meta, Ref, SLOT_UNITS, UNIT, WINDOW};
-use upf_tables::key::{Learned, Prefixed};
+use upf_tables::atomic::AtomicU64;
+use upf_tables::index::{BUCKET, Learned, Prefixed};
+use upf_tables::lane::Lane;
+use upf_tables::layout::{CHUNK_BYTES, CHUNK_UNITS, OBJECT_UNITS, Ref, UNIT};
 use upf_tables::records::RING_BYTES;
+use upf_tables::row::ROW_BYTES;
+use upf_tables::slot::{Head, SLOT_UNITS};
 
-use crate::shared::opaque;
-use crate::stage::Cpu;
+use crate::kernel::{below, opaque};
 
-// The agent sets the sizes that are given as 1.
+// The agent makes these four, in the sizes and on the NUMA node that it wants, and sets the sizes that are given as 1.
 #[map]
-static META: Array<Meta> = Array::pinned(1, BPF_F_MMAPABLE);
+static LANES: Array<Lane> = Array::pinned(1, BPF_F_MMAPABLE);
+#[map]
+static INDEX: Array<[AtomicU64; BUCKET]> = Array::pinned(1, BPF_F_MMAPABLE);
 #[map]
 static HEAP: Array<[u8; CHUNK_BYTES]> = Array::pinned(1, BPF_F_MMAPABLE);
 #[map]
-static ROWS: Array<Cpu> = Array::pinned(1, BPF_F_MMAPABLE);
-/// Keys that are neither at home nor in the index, and the host's addresses.
+pub static ROWS: Array<[u8; ROW_BYTES]> = Array::pinned(1, BPF_F_MMAPABLE);
+
+/// The lanes of keys that are not in the index, and the host's addresses.
 #[map]
 pub static PREFIXES: LpmTrie<Prefixed, u32> = LpmTrie::pinned(1, 0);
 /// MAC addresses seen in uplink frames, by instance and address.
@@ -44,14 +49,14 @@ pub static TRACES: RingBuf = RingBuf::pinned(2 << 20, 0);
 #[map]
 pub static REPLIES: RingBuf = RingBuf::pinned(1 << 17, 0);
 
-/// The row that injected frames use.
-#[unsafe(no_mangle)]
-pub static AGENT_ROW: Global<u32> = Global::new(0);
+#[inline(always)]
+pub fn lane(number: u32) -> Option<&'static Lane> {
+    LANES.get(number)
+}
 
 #[inline(always)]
-pub fn cpu(row: u32) -> Option<&'static mut Cpu> {
-    // SAFETY: a row is used by one run at a time; the agent only replaces whole words of its settings.
-    ROWS.get_ptr_mut(row).map(|row| unsafe { &mut *row })
+pub fn bucket(number: u32) -> Option<&'static [AtomicU64; BUCKET]> {
+    INDEX.get(number)
 }
 
 /// The start of an object in the heap.
@@ -59,6 +64,9 @@ pub fn cpu(row: u32) -> Option<&'static mut Cpu> {
 pub struct Object(*mut u8);
 
 impl Object {
+    /// Stands in for an object that has not been looked up yet.
+    pub const UNKNOWN: Self = Self(core::ptr::null_mut());
+
     #[inline(always)]
     pub fn at(place: Ref) -> Option<Self> {
         let chunk = HEAP.get_ptr_mut(place / CHUNK_UNITS)?;
@@ -68,20 +76,20 @@ impl Object {
     /// What lies `units` into the object. The verifier proves that it is within the heap.
     #[inline(always)]
     pub fn get<T>(self, units: usize) -> &'static T {
-        // SAFETY: the heap holds only integers, which both sides change through `shared` or while unpublished.
+        // SAFETY: the heap holds only integers, which either are atomic or do not change while they are published.
         unsafe { &*self.0.wrapping_add(units * UNIT).cast() }
     }
 
-    /// The object that starts `units` into this one. The compiler keeps its address rather than working it out anew.
+    /// The part that starts `units` into the object. The compiler keeps its address rather than working it out anew.
     #[inline(always)]
     pub fn further(self, units: usize) -> Self {
         Self(opaque(self.0.wrapping_add(units * UNIT) as usize) as *mut u8)
     }
 
-    /// As `get`, for an offset whose bound the verifier cannot see.
+    /// As `further`, for an offset whose bound the verifier cannot see.
     #[inline(always)]
-    pub fn get_bounded<T>(self, units: usize) -> &'static T {
-        self.get(opaque(units) % (WINDOW / UNIT))
+    pub fn part(self, units: usize) -> Self {
+        self.further(below::<OBJECT_UNITS>(units))
     }
 
     #[inline(always)]
@@ -90,18 +98,12 @@ impl Object {
     }
 }
 
-/// The cell at `place`, unless that is zero.
 #[inline(always)]
-pub fn cell<T>(place: Ref) -> Option<&'static T> {
-    if place == 0 { None } else { Some(Object::at(place)?.get(0)) }
+pub fn object<T>(place: Ref) -> Option<&'static T> {
+    Some(Object::at(place)?.get(0))
 }
 
 #[inline(always)]
-pub fn slot(slot: u32) -> Option<Object> {
-    Object::at(slot.wrapping_mul(SLOT_UNITS))
-}
-
-#[inline(always)]
-pub fn head(index: u32) -> Option<&'static Head> {
-    Some(slot(index)?.get(0))
+pub fn head(slot: u32) -> Option<&'static Head> {
+    object(slot.wrapping_mul(SLOT_UNITS))
 }

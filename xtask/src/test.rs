@@ -72,7 +72,7 @@ pub fn everything_needed() -> Result<()> {
 fn formatting() -> Result<()> {
     shell::run(&mut cargo(["fmt", "--all", "--check"]))?;
     for dir in [XDP_PROGRAM, FUZZ_TARGETS] {
-        shell::run(&mut cargo(["fmt", "--check", "--manifest-path", &format!("{dir}/Cargo.toml")]))?;
+        shell::run(&mut cargo(["fmt", "--all", "--check", "--manifest-path", &format!("{dir}/Cargo.toml")]))?;
     }
     Ok(())
 }

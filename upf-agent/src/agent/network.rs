@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 
 use anyhow::anyhow;
-use upf_tables::cpu::N3;
+use upf_tables::network::N3;
 
 use crate::config::Config;
 use crate::config::catalog::Catalog;

@@ -10,12 +10,7 @@ use crate::n4::procedures::downlink_data;
 use crate::store::Inherited;
 
 impl Agent {
-    pub(super) fn resume(&mut self, mut state: Inherited) {
-        for place in &mut state.sessions {
-            place.take_if(|session| !state.associations.contains_key(&session.association));
-        }
-        state.requests.retain(|_, request| state.associations.contains_key(&request.association));
-
+    pub(super) fn resume(&mut self, state: Inherited) {
         state.associations.into_values().for_each(|association| self.associations.restore(association));
         for association in self.associations.iter() {
             self.installer.yielding().set_renewed(association.id(), association.is_renewed());

@@ -9,11 +9,10 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, bail};
 use pfcp::Timestamp;
 use tracing::warn;
-use upf_tables::heap::Meta;
 
-use super::Agent;
 use super::network::Network;
 use super::operator::Calls;
+use super::{Agent, migrate};
 use crate::clock;
 use crate::config::Config;
 use crate::config::catalog::Catalog;
@@ -24,7 +23,7 @@ use crate::install::{Buffers, EndMarkers, Installer};
 use crate::metrics::Metrics;
 use crate::n4::{Associations, Connector, Endpoint, Load, Node, RecentErrors, Requests};
 use crate::store::record::Entry;
-use crate::store::{self, Inherited, Store};
+use crate::store::{self, Legacy, Store};
 
 /// Keeps any other agent out of a directory, for as long as the result lives.
 pub fn lock(dir: &Path) -> anyhow::Result<File> {
@@ -44,7 +43,7 @@ pub fn lock(dir: &Path) -> anyhow::Result<File> {
     }
 }
 
-fn inherit(config: &Config) -> anyhow::Result<Option<(Meta, Inherited)>> {
+fn inherit(config: &Config) -> anyhow::Result<Option<Legacy>> {
     store::inherit(&config.state_dir, &config.pin_dir).or_else(|why| {
         let mut causes = why.chain().filter_map(|cause| cause.downcast_ref::<std::io::Error>());
         if causes.any(|cause| cause.kind() == std::io::ErrorKind::PermissionDenied) {
@@ -104,30 +103,39 @@ pub fn prepare(config: Config) -> anyhow::Result<Prepared> {
     Ok(Prepared { config, started, locks, catalog, network, topology, waker, n4, gtpu, wire })
 }
 
-/// Loads the program over the `adopted` tables or over new ones, which a failure does not leave behind.
-fn open_datapath(config: &Config, adopted: Option<Meta>, waker: Arc<Waker>) -> anyhow::Result<(Datapath, Rings)> {
-    let opened = Datapath::open(config, adopted, waker);
-    if opened.is_err() && adopted.is_none() {
-        datapath::detach(&config.pin_dir)?;
+/// Loads the program over the earlier agent's tables or over new ones, which a failure does not leave behind.
+fn open_datapath(
+    config: &Config,
+    legacy: Option<&Legacy>,
+    numa_node: Option<u32>,
+    waker: Arc<Waker>,
+) -> anyhow::Result<(Datapath, Rings)> {
+    let adopted = legacy.and_then(|legacy| legacy.tables);
+    let predecessor = legacy.and_then(|legacy| legacy.predecessor.as_ref());
+    match Datapath::open(config, adopted, predecessor, numa_node, waker) {
+        Err(error) if legacy.is_none() => datapath::detach(&config.pin_dir).and(Err(error)),
+        Err(error) if adopted.is_none() => Err(migrate::abandon(config, error)),
+        opened => opened,
     }
-    opened
 }
 
 impl Prepared {
     /// Takes over from an earlier agent or starts clean, and attaches the program.
     pub fn start(self) -> anyhow::Result<Agent> {
         let Self { config, started, locks, catalog, network, topology, waker, n4, gtpu, wire } = self;
-        let (adopted, inherited) = inherit(&config)?.unzip();
-        let (datapath, rings) = open_datapath(&config, adopted, Arc::clone(&waker))?;
+        let legacy = inherit(&config)?;
+        let (datapath, rings) =
+            open_datapath(&config, legacy.as_ref(), network.plan().numa_node(), Arc::clone(&waker))?;
         let meta = datapath.meta();
         if config.max_sessions != meta.max_sessions {
             warn!("the tables stay sized for {} sessions until `upf-agent detach`", meta.max_sessions);
         }
 
         let state_dir = &config.state_dir;
-        let store = Store::open(state_dir, meta.identity, inherited.as_ref().map(|it| it.end))
+        let end = legacy.as_ref().map(|it| if it.tables.is_some() { it.state.end } else { it.state.end.successor() });
+        let store = Store::open(state_dir, meta.identity, end)
             .with_context(|| format!("cannot write the journal in {} (free some space)", state_dir.display()))?;
-        let recovery = inherited.as_ref().map_or_else(|| SystemTime::now().into(), |it| Timestamp(it.recovery));
+        let recovery = legacy.as_ref().map_or_else(|| SystemTime::now().into(), |it| Timestamp(it.state.recovery));
         let metrics = Metrics::new()?;
         let Rings { events, frames, notices, traces, replies } = rings;
 
@@ -153,14 +161,22 @@ impl Prepared {
             metrics,
             busy_poll: BusyPoll::new(Duration::from_micros(config.pfcp.busy_poll_us.into())),
             started,
-            is_resumed: inherited.is_some(),
+            is_resumed: legacy.is_some(),
             now: clock::now(),
             next_tick: 0,
             _locks: locks,
         };
 
-        match inherited {
-            Some(state) => agent.resume(state),
+        match legacy {
+            Some(Legacy { mut state, tables, predecessor }) => {
+                if let Some(old) = predecessor {
+                    if tables.is_none() {
+                        agent.move_in(&old, &mut state).map_err(|error| migrate::abandon(&config, error))?;
+                    }
+                    agent.retire_predecessor(old, &mut state, &topology)?;
+                }
+                agent.resume(state);
+            }
             None => {
                 agent.journal_node();
                 agent.store.append(&Entry::Complete);

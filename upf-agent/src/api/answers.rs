@@ -9,14 +9,13 @@ use axum::response::{IntoResponse, Response};
 use ipnet::IpNet;
 use pfcp::CreatePdr;
 use serde::Serialize;
-use upf_tables::cpu::N6;
-use upf_tables::heap::{Head, SLOT_UNITS};
+use upf_tables::network::N6;
 use upf_tables::reason::Reason;
 
 use super::model::{self, Described, Detail, Page, Status, Summary};
 use super::{describe, scrape, trace};
 use crate::agent::Agent;
-use crate::datapath::{Attachment, field};
+use crate::datapath::{Attachment, Path};
 use crate::install::{Installer, counters};
 use crate::n4::Association;
 use crate::session::{Counted, Counter, Rules, Session};
@@ -148,7 +147,7 @@ fn detail(agent: &Agent, session: &Session) -> Detail {
         }
     };
     let urrs = rules.urrs.iter().zip(&current.usage);
-    let last_drop = field!(datapath.heap, session.slot * SLOT_UNITS, Head.last_drop: u32).load(SeqCst);
+    let last_drop = datapath.head(session.slot).last_drop.load(SeqCst).into();
     Detail {
         summary: summary(agent, session, &rules),
         pdrs: rules.pdrs.iter().map(pdr).collect(),
@@ -183,6 +182,10 @@ fn status(agent: &Agent) -> Status {
         sessions: sessions.count_of(it.id()),
     };
     let interface = |it: &Attachment| model::Interface { name: it.name.clone(), xdp_mode: it.mode.into() };
+    let packets_on = |path| {
+        let classes = agent.installer().classes().iter().flat_map(|(uplink, _)| [uplink, uplink + 1]);
+        classes.map(|class| datapath.rows.packets_on(path, class)).sum()
+    };
 
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
@@ -194,11 +197,14 @@ fn status(agent: &Agent) -> Status {
         max_sessions: sessions.limit(),
         slots_used: datapath.slots.used(),
         heap_bytes_used: datapath.allocator.used_bytes(),
+        policies: datapath.policy_count() as u64,
         buffered_packets: datapath.buffers_used(),
         journal_bytes: agent.journal_bytes(),
         interfaces: datapath.links.attached.values().map(interface).collect(),
         associations: agent.associations().iter().map(association).collect(),
         traffic: traffic(agent.installer()),
+        tuned_packets: packets_on(Path::Tuned),
+        general_packets: packets_on(Path::General),
         drops: Reason::ALL.iter().map(|&it| (it.name().into(), datapath.rows.drops(it))).collect(),
     }
 }

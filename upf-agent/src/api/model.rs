@@ -15,11 +15,19 @@ pub struct Status {
     pub max_sessions: u32,
     pub slots_used: u32,
     pub heap_bytes_used: u64,
+    /// Different sets of compiled rules, each for one direction of any number of sessions.
+    #[serde(default)]
+    pub policies: u64,
     pub buffered_packets: u64,
     pub journal_bytes: u64,
     pub interfaces: Vec<Interface>,
     pub associations: Vec<Association>,
     pub traffic: Directions,
+    /// Forwarded packets by their path through the program.
+    #[serde(default)]
+    pub tuned_packets: u64,
+    #[serde(default)]
+    pub general_packets: u64,
     pub drops: BTreeMap<String, u64>,
 }
 

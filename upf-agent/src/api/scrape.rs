@@ -1,7 +1,7 @@
 //! `/metrics`: what is read from the tables for each scrape, and what the agent has counted.
 
 use prometheus::{IntGaugeVec, Opts, Registry, TextEncoder};
-use upf_tables::cpu::{N3, N6};
+use upf_tables::network::{N3, N6};
 
 use super::model::Status;
 use crate::agent::Agent;
@@ -41,6 +41,9 @@ fn scrape(agent: &mut Agent, status: &Status) -> prometheus::Result<Registry> {
     let registry = Registry::new();
     let instructions = agent.verified_instructions().unwrap_or(0);
     add_traffic(&registry, agent.installer())?;
+    let by_path = counters(&registry, "upf_path_packets_total", "Forwarded packets by the program's path", &["path"])?;
+    by_path.with_label_values(&["tuned"]).inc_by(status.tuned_packets);
+    by_path.with_label_values(&["general"]).inc_by(status.general_packets);
     let drops = counters(&registry, "upf_drops_total", "Dropped packets", &["reason"])?;
     status.drops.iter().for_each(|(reason, &count)| drops.with_label_values(&[reason]).inc_by(count));
 

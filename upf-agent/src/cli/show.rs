@@ -45,6 +45,7 @@ pub fn status(status: &Status) -> String {
         row("sessions", format!("{} of {}", status.sessions, status.max_sessions)),
         row("uplink", traffic(&status.traffic.uplink)),
         row("downlink", traffic(&status.traffic.downlink)),
+        row("paths", format!("{} packets tuned, {} general", status.tuned_packets, status.general_packets)),
         row("buffered", format!("{} packets", status.buffered_packets)),
     ]);
     let drops = status.drops.iter().filter(|(_, count)| **count != 0);

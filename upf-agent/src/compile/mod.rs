@@ -1,20 +1,28 @@
 //! The rule compiler. It resolves precedence, filter direction and every reference, so that a packet need not.
+//!
+//! Each direction becomes a binding, which has the session's own addresses and tunnels, and a policy that is free of
+//! them wherever it can be, so that sessions share it.
 
 mod action;
+mod layout;
 mod pattern;
 
 use std::cmp::Reverse;
 
-use pfcp::{Cause, CreatePdr, FailedRuleId};
+use ipnet::IpNet;
+use pfcp::{Cause, CreatePdr, FailedRuleId, SourceInterface};
 use upf_tables::Plain;
-use upf_tables::heap::{Ref, UNIT};
-use upf_tables::rules::{
-    Action, Directory, Extra, Filter, MAX_ACTIONS, MAX_IMAGE, MAX_RULES, RANGED, Rule, WideRule, kind, list,
-};
+use upf_tables::action::{Action, Extra, Verb};
+use upf_tables::lane::{Binding, Direction, State};
+use upf_tables::limit::SliceCredit;
+use upf_tables::policy::{Header, List, MAX_ACTIONS};
+use upf_tables::slot::Cell;
 
+use self::layout::Lists;
 use crate::config::PredefinedRule;
 use crate::config::catalog::Catalog;
-use crate::datapath::Images;
+use crate::datapath::Compiled;
+use crate::host::{Tunnel, wire_address};
 use crate::session::{Counted, Owner, Profile, Refusal, Rules, is_downlink};
 
 /// How a cell is to be set.
@@ -32,15 +40,18 @@ pub enum Tuning {
     Quota(usize),
 }
 
-/// Where the compiler gets the state that outlives rules. Asking twice gives the same place.
-pub trait Cells {
+/// Where the compiler gets the state that outlives rules. Asking twice gives the same answer, and the first to ask for
+/// a counter or a QER's meter in a direction gets that of the lane.
+pub trait Resources {
     /// A counter that feeds the URRs in a mask.
-    fn counter(&mut self, pdr: &CreatePdr, counted: Counted, urrs: u128) -> Result<Ref, Refusal>;
-    fn cell(&mut self, owner: Owner, tuning: Tuning) -> Result<Ref, Refusal>;
-    /// The meter of the session's slice, if that has a limit.
-    fn slice_meter(&self, downlink: bool) -> Option<Ref>;
+    fn counter(&mut self, pdr: &CreatePdr, counted: Counted, urrs: u128) -> Result<Cell, Refusal>;
+    fn cell(&mut self, owner: Owner, tuning: Tuning) -> Result<Cell, Refusal>;
+    /// The credit with the session's slice, if that has a limit.
+    fn slice_credit(&self, direction: Direction, is_guaranteed: bool) -> Option<SliceCredit>;
     /// The traffic class for metrics.
-    fn class(&mut self, instance: u8, downlink: bool) -> u8;
+    fn class(&mut self, instance: u8, direction: Direction) -> u8;
+    /// The place of a tunnel's peer among the cached hops.
+    fn hop(&mut self, tunnel: &Tunnel) -> u16;
 }
 
 /// Everything that the compiled rules depend on.
@@ -49,6 +60,8 @@ pub struct Source<'a> {
     pub rules: &'a Rules,
     pub profile: &'a Profile,
     pub catalog: &'a Catalog,
+    /// What the slot counts PDR IDs from.
+    pub first_pdr: u16,
     /// The epoch of the latest release, and the directions that wait for it.
     pub epoch: u8,
     pub held: [bool; 2],
@@ -63,6 +76,8 @@ pub struct Source<'a> {
 struct Variant<'a> {
     pdr: &'a CreatePdr,
     predefined: Option<&'a PredefinedRule>,
+    /// The lane that its packets are led to.
+    lane: Direction,
 }
 
 impl Variant<'_> {
@@ -71,24 +86,22 @@ impl Variant<'_> {
     }
 }
 
-/// An action before its place is known. Its quotas name their actions by index.
+/// An action with absolute tunnels, before its extra has a place.
 struct Step {
     action: Action,
     extra: Extra,
     is_tunnelled: bool,
 }
 
-/// Rules in order of precedence. They name their actions by index.
-#[derive(Default)]
-struct Lists {
-    v4: [Vec<Rule>; 2],
-    wide: [Vec<WideRule>; list::COUNT],
+/// The UE's addresses that a lane's binding has.
+#[derive(Clone, Copy, Default)]
+struct OwnAddresses {
+    ipv4: Option<IpNet>,
+    ipv6: Option<IpNet>,
 }
 
-impl Lists {
-    fn is_overfull(&self) -> bool {
-        self.v4.iter().map(Vec::len).chain(self.wide.iter().map(Vec::len)).any(|len| len > MAX_RULES)
-    }
+fn direction(pdr: &CreatePdr) -> Direction {
+    Direction::downlink_if(is_downlink(pdr))
 }
 
 fn variants<'a>(source: &Source<'a>) -> Result<Vec<Variant<'a>>, Refusal> {
@@ -96,114 +109,126 @@ fn variants<'a>(source: &Source<'a>) -> Result<Vec<Variant<'a>>, Refusal> {
     // Where precedence does not decide, as for 4G peers that send none, the more specific PDR goes first.
     let is_specific = |pdr: &CreatePdr| !pdr.pdi.sdf_filters.is_empty() || pdr.pdi.application_id.is_some();
     pdrs.sort_by_key(|pdr| (pdr.precedence.unwrap_or(u32::MAX), Reverse(is_specific(pdr)), pdr.pdr_id));
+
     let mut variants = Vec::with_capacity(pdrs.len());
     for pdr in pdrs {
-        let whole = Variant { pdr, predefined: None };
+        let lane = Rules::teid(pdr).map_or(direction(pdr), |teid| source.rules.lane_of_teid(teid));
+        let whole = Variant { pdr, predefined: None, lane };
         if pdr.activate_predefined_rules.is_empty() {
             variants.push(whole);
         }
         for name in &pdr.activate_predefined_rules {
-            let predefined = source.catalog.predefined.iter().find(|rule| rule.name == *name);
-            if predefined.is_none() {
-                return Err(whole
-                    .refuse(format!("no predefined rule {name:?} is configured"))
-                    .with_cause(Cause::UnknownPredefinedRule));
-            }
-            variants.push(Variant { pdr, predefined });
+            let Some(predefined) = source.catalog.predefined.iter().find(|rule| rule.name == *name) else {
+                let refusal = whole.refuse(format!("no predefined rule {name:?} is configured"));
+                return Err(refusal.with_cause(Cause::UnknownPredefinedRule));
+            };
+            variants.push(Variant { predefined: Some(predefined), ..whole });
         }
     }
     Ok(variants)
 }
 
-pub fn compile(source: &Source<'_>, cells: &mut impl Cells) -> Result<Images, Refusal> {
-    let (variants, is_ethernet) = (variants(source)?, source.rules.is_ethernet(source.profile));
-    let builder = action::Builder::new(source, &variants, is_ethernet);
-    // The default bearer comes last, and is to have the cells in the session's slot, so it asks first.
-    let (mut steps, mut firsts) = (Vec::with_capacity(variants.len()), vec![0; variants.len()]);
-    for (index, variant) in variants.iter().enumerate().rev() {
+/// Compiles both directions, in the order of their numbers.
+pub fn compile(source: &Source<'_>, resources: &mut impl Resources) -> Result<[Compiled; 2], Refusal> {
+    let variants = variants(source)?;
+    let builder = action::Builder::new(source, &variants);
+    let uplink = compile_lane(&builder, &variants, Direction::Uplink, resources)?;
+    Ok([uplink, compile_lane(&builder, &variants, Direction::Downlink, resources)?])
+}
+
+fn compile_lane(
+    builder: &action::Builder<'_>,
+    all: &[Variant<'_>],
+    lane: Direction,
+    resources: &mut impl Resources,
+) -> Result<Compiled, Refusal> {
+    let source = builder.source();
+    let variants: Vec<_> = all.iter().filter(|variant| variant.lane == lane).collect();
+    // The default bearer comes last. It is to have the lane's cells and values, so it is built first.
+    let mut by_default: Vec<_> = variants.iter().copied().enumerate().rev().collect();
+    by_default.sort_by_key(|(_, variant)| variant.pdr.pdi.source_interface == SourceInterface::CpFunction);
+
+    let mut steps = Vec::with_capacity(variants.len());
+    let mut firsts = vec![0; variants.len()];
+    for &(index, variant) in &by_default {
         firsts[index] = steps.len();
-        builder.build(variant, cells, &mut steps)?;
+        builder.build(variant, resources, &mut steps)?;
         if steps.len() > MAX_ACTIONS {
-            return Err(
-                variant.refuse(format!("a session has at most {MAX_ACTIONS} PDRs, quotas and predefined rules in use"))
-            );
+            let reason = format!("a direction has at most {MAX_ACTIONS} PDRs, quotas and predefined rules in use");
+            return Err(variant.refuse(reason));
         }
     }
+
+    let own = own_addresses(builder, by_default.iter().map(|&(_, variant)| variant));
     let mut lists = Lists::default();
-    for (variant, &index) in variants.iter().zip(&firsts) {
-        let routes = steps[index].action.kind & !kind::FAST == kind::ROUTE;
-        pattern::add(source, variant, index as u8, is_ethernet, routes, &mut lists)?;
+    for (variant, &first) in variants.iter().zip(&firsts) {
+        let action = layout::action_number(first);
+        let routes = steps[first].action.verb == Verb::ROUTE;
+        pattern::add(builder, variant, pattern::Target { action, routes, own }, &mut lists)?;
         // An End Marker follows the tunnel's default rule (TS 29.281, 7.3.2).
         if builder.relays_markers(variant) {
-            lists.wide[list::MARKERS].insert(0, pattern::anything(index as u8));
+            lists.wide(List::EndMarkers).insert(0, layout::anything(action));
         }
     }
+
     let payload = match source.profile.is(pfcp::PdnType::NonIp) {
-        _ if is_ethernet => Directory::ETHERNET,
-        true => Directory::UNSTRUCTURED,
-        false => Directory::IP,
+        _ if builder.is_ethernet() => Header::ETHERNET,
+        true => Header::UNSTRUCTURED,
+        false => Header::IP,
     };
-    let images = Images { payload, ..lay_out(steps, lists) };
-    match variants.last().filter(|_| images.cold.len() > MAX_IMAGE * UNIT) {
-        Some(last) => Err(last.refuse("the session's IPv6 and Ethernet filters and its actions exceed 32 KiB")),
-        None => Ok(images),
+    let mut binding = bind(&mut steps, lane, own, builder.instance());
+    if payload == Header::IP && !source.is_traced {
+        binding.state.0 |= State::TUNED;
+    }
+    match (layout::lay_out(steps, &lists, payload), variants.last()) {
+        (Some(policy), _) => Ok(Compiled { binding, policy }),
+        (None, Some(last)) => Err(last.refuse("the filters and actions of its direction exceed 128 KiB")),
+        (None, None) => Err(Refusal::no_resources("an empty policy does not fit")),
     }
 }
 
-/// Places everything. A small session gets each side's actions beside its rules, on as few cache lines as can be.
-fn lay_out(mut steps: Vec<Step>, mut lists: Lists) -> Images {
-    lists.v4.iter_mut().filter(|rules| rules.is_empty()).for_each(|rules| rules.push(Rule::NEVER));
-    let is_small = steps.len() + lists.v4[0].len() <= MAX_ACTIONS;
-    let (mut images, mut places, mut units) = (Images::default(), vec![0; steps.len()], 0);
-    for side in 0..2 {
-        for (step, place) in steps.iter().zip(&mut places) {
-            if if is_small { usize::from(step.is_tunnelled) == side } else { side == 0 } {
-                (*place, units) = (units, units + 1);
+/// The first /32 and the first /64 among the UE's prefixes.
+fn own_addresses<'a>(builder: &action::Builder<'_>, variants: impl Iterator<Item = &'a Variant<'a>>) -> OwnAddresses {
+    let mut own = OwnAddresses::default();
+    // The default bearer names what any other PDR does, unless that has a family of its own.
+    for variant in variants.filter(|variant| direction(variant.pdr) == variant.lane && !builder.is_ethernet()) {
+        for prefix in builder.source().rules.ue_prefixes(variant.pdr) {
+            match prefix {
+                IpNet::V4(_) if prefix.prefix_len() == 32 => own.ipv4 = own.ipv4.or(Some(prefix)),
+                IpNet::V6(_) if prefix.prefix_len() == 64 => own.ipv6 = own.ipv6.or(Some(prefix)),
+                _ => {}
             }
         }
-        (images.v4_lists[side], units) = (units as u16, units + lists.v4[side].len());
     }
-    let finish = |filter: &mut Filter, is_last: bool| {
-        if filter.action() != usize::from(RANGED) {
-            *filter = filter.with_action(places.get(filter.action()).map_or(0, |&place| place as u8));
-        }
-        filter.mask |= if is_last { Filter::LAST } else { 0 };
-    };
-    images.hot = vec![0; units * UNIT];
-    let mut put = |place: usize, bytes: &[u8]| images.hot[place * UNIT..][..UNIT].copy_from_slice(bytes);
-    for (rules, start) in lists.v4.iter_mut().zip(images.v4_lists) {
-        let count = rules.len();
-        for (index, rule) in rules.iter_mut().enumerate() {
-            finish(&mut rule.filter, index + 1 == count);
-            put(usize::from(start) + index, rule.bytes());
-        }
-    }
-    for (step, &place) in steps.iter_mut().zip(&places) {
-        let used = step.extra.quotas.iter_mut().filter(|used| used.cell != 0);
-        used.for_each(|used| used.otherwise = places[used.otherwise as usize] as u32);
-        if let Some(last) = step.extra.bytes().chunks(UNIT).rposition(|unit| unit != [0; UNIT]) {
-            step.action.extra = (images.cold.len() / UNIT) as u16 | (last as u16 + 1) << Action::EXTRA_UNITS_SHIFT;
-            images.cold.extend_from_slice(&step.extra.bytes()[..(last + 1) * UNIT]);
-        }
-        put(place, step.action.bytes());
-    }
-    for (rules, start) in lists.wide.iter_mut().zip(&mut images.wide_lists).filter(|(rules, _)| !rules.is_empty()) {
-        let count = rules.len();
-        *start = (images.cold.len() / UNIT) as u16 + 1;
-        for (index, rule) in rules.iter_mut().enumerate() {
-            finish(&mut rule.filter, index + 1 == count);
-            images.cold.extend_from_slice(rule.bytes());
-        }
-    }
-    images
+    own
 }
 
-/// The mask of a PDR's URRs for which `wanted` holds.
-fn urr_mask(rules: &Rules, pdr: &CreatePdr, wanted: impl Fn(&pfcp::CreateUrr) -> bool) -> u128 {
-    rules.urrs_of(pdr).filter(|(_, urr)| wanted(urr)).fold(0, |mask, (index, _)| mask | 1 << index)
-}
+/// Takes the first local TEID and the first tunnel for the binding, and makes all of them relative to those.
+fn bind(steps: &mut [Step], lane: Direction, own: OwnAddresses, data_network: u8) -> Binding {
+    let teid = steps.iter().find(|step| step.is_tunnelled).map_or(0, |step| step.action.key);
+    let instance = steps.iter().find(|step| !step.is_tunnelled).map_or(data_network, |step| step.action.key as u8);
+    let tunnel = steps.iter().map(|step| step.action).find(|action| action.verb == Verb::TUNNEL);
+    let tunnel = tunnel.unwrap_or(Action::zeroed());
+    let peer = (tunnel.peer[1] >> u32::BITS) as u32;
 
-/// Index 0 for uplink and 1 for downlink.
-fn direction(pdr: &CreatePdr) -> usize {
-    is_downlink(pdr).into()
+    for Step { action, is_tunnelled, .. } in steps {
+        if *is_tunnelled {
+            action.key ^= teid;
+        }
+        if action.verb == Verb::TUNNEL {
+            action.peer_teid ^= tunnel.peer_teid;
+            action.peer[1] ^= u64::from(peer) << u32::BITS;
+            action.hop ^= tunnel.hop;
+        }
+    }
+    let address = |prefix: Option<IpNet>| prefix.map_or([0; 2], |it| wire_address(it.network()));
+    Binding {
+        state: State::new(lane, instance, tunnel.hop),
+        policy: 0,
+        teid,
+        ipv4: (address(own.ipv4)[1] >> u32::BITS) as u32,
+        ipv6: address(own.ipv6)[0],
+        peer_teid: tunnel.peer_teid,
+        peer,
+    }
 }

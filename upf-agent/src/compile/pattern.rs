@@ -7,9 +7,11 @@ use ipnet::{IpNet, Ipv6Net};
 use pfcp::flow::{Address, Endpoint, FlowDescription};
 use pfcp::{Cause, EthernetPacketFilter, MacAddressFilter, PdnType, SdfFilter, SourceInterface, VlanTag, ie_type};
 use upf_tables::Plain;
-use upf_tables::rules::{Filter, MAX_RULES, RANGED, Ranges, Rule, RuleRanges, WideRule, list, meta, wide};
+use upf_tables::policy::{Filter, List, MAX_RULES, MacRange, Prefix, Ranges, Rule, RuleRanges, WideRule, field, wide};
 
-use super::{Lists, Source, Variant};
+use super::action::Builder;
+use super::layout::{Lists, anything};
+use super::{OwnAddresses, Source, Variant, direction};
 use crate::host::wire_address;
 use crate::session::{Refusal, is_downlink};
 
@@ -31,33 +33,34 @@ struct Pattern {
     flow_label: Option<u32>,
 }
 
-/// A rule that every packet matches.
-pub fn anything(action: u8) -> WideRule {
-    let rule = WideRule { filter: Filter::zeroed().with_action(action), ranges: Ranges::ANY, ..WideRule::zeroed() };
-    rule.with_macs([[0, u64::MAX]; 2])
+/// What a variant's rules lead to.
+#[derive(Clone, Copy)]
+pub struct Target {
+    /// The action's number.
+    pub action: u8,
+    /// Whether the action routes its packets.
+    pub routes: bool,
+    /// The addresses that rules need not spell out.
+    pub own: OwnAddresses,
 }
 
 fn require(filter: &mut Filter, value: u32, mask: u32) {
-    filter.value |= meta::word(value & mask, 0);
-    filter.mask |= meta::word(mask, 0);
-}
-
-/// The leading bits that all ports in a range share.
-fn shared_bits([low, span]: [u16; 2]) -> u16 {
-    (0xffff_0000_u32 >> (low ^ (low + span)).leading_zeros()) as u16
+    filter.value |= field::word(value & mask, 0);
+    filter.mask |= field::word(mask, 0);
 }
 
 /// The filter that also wants the ports' shared bits.
-fn with_ports(filter: Filter, Ranges(ranges): Ranges) -> Filter {
+fn with_ports(filter: Filter, ranges: Ranges) -> Filter {
     let word =
-        |[source, destination]: [u16; 2]| meta::word(0, (u32::from(source) << 16 | u32::from(destination)).to_be());
-    let mask = word(ranges.map(shared_bits));
-    Filter { mask: filter.mask | mask, value: filter.value | word(ranges.map(|[low, _]| low)) & mask }
+        |[source, destination]: [u16; 2]| field::word(0, (u32::from(source) << 16 | u32::from(destination)).to_be());
+    let mask = word(ranges.leading_bits());
+    Filter { mask: filter.mask | mask, value: filter.value | word(ranges.0.map(|[low, _]| low)) & mask }
 }
 
 /// The PDR's filters. `None` matches everything, and an empty list nothing.
 fn filters(source: &Source<'_>, variant: &Variant<'_>) -> Result<Option<Vec<SdfFilter>>, Refusal> {
-    let (pdi, mut kinds) = (&variant.pdr.pdi, Vec::new());
+    let pdi = &variant.pdr.pdi;
+    let mut kinds = Vec::new();
     let written = |flows: &[String]| flows.iter().map(|flow| SdfFilter::from(flow.as_str())).collect();
     if !pdi.sdf_filters.is_empty() {
         let unknown = || variant.refuse("no PDR defines the SDF filter that it refers to").blaming(ie_type::SDF_FILTER);
@@ -110,16 +113,19 @@ fn expand(
         Some(text) => text.parse().map_err(|error| refuse(format!("flow description {text:?}: {error}")))?,
         None => FlowDescription::default(),
     };
-    let (ue, remote) = (flow.ue(), flow.remote());
-    let (ue_ports, remote_ports, ues) = (ports(ue), ports(remote), within(own, ue));
+    let ue = flow.ue();
+    let remote = flow.remote();
+    let ue_ports = ports(ue);
+    let remote_ports = ports(remote);
+    let ues = within(own, ue);
     if ue_ports.len() * remote_ports.len() * ues.len() > 2 * MAX_RULES {
         return Err(too_many(variant));
     }
     if !ue.ports.is_empty() || !remote.ports.is_empty() {
-        require(&mut base, meta::PORTS, meta::PORTS);
+        require(&mut base, field::PORTS, field::PORTS);
     }
     if let Some(class) = filter.traffic_class {
-        require(&mut base, u32::from(class.value) << meta::TOS_SHIFT, u32::from(class.mask) << meta::TOS_SHIFT);
+        require(&mut base, u32::from(class.value) << field::TOS_SHIFT, u32::from(class.mask) << field::TOS_SHIFT);
     }
     let protocols = match (flow.protocol, filter.spi) {
         (None, Some(_)) => &[Some(ESP), Some(AH)][..],
@@ -129,13 +135,15 @@ fn expand(
     let pairs = || ue_ports.iter().flat_map(|&ue| remote_ports.iter().map(move |&remote| (ue, remote)));
     for (ue_prefix, &protocol) in ues.iter().flat_map(|&ue| protocols.iter().map(move |it| (ue, it))) {
         for (ue_port, remote_port) in pairs() {
-            let (mut prefixes, mut ports, mut wanted) = ([ue_prefix, prefix(remote)], [ue_port, remote_port], base);
+            let mut prefixes = [ue_prefix, prefix(remote)];
+            let mut ports = [ue_port, remote_port];
+            let mut wanted = base;
             if is_downlink(variant.pdr) {
                 prefixes.reverse();
                 ports.reverse();
             }
             let ranges = Ranges(filter.spi.map_or(ports, |spi| [[(spi >> 16) as u16, 0], [spi as u16, 0]]));
-            protocol.into_iter().for_each(|protocol| require(&mut wanted, protocol.into(), meta::PROTOCOL));
+            protocol.into_iter().for_each(|protocol| require(&mut wanted, protocol.into(), field::PROTOCOL));
             each(Pattern { prefixes, filter: with_ports(wanted, ranges), ranges, flow_label: filter.flow_label })?;
         }
     }
@@ -151,93 +159,115 @@ impl Pattern {
         self.prefixes.iter().flatten().all(|it| it.addr().is_ipv6() == is_v6) && (is_v6 || self.flow_label.is_none())
     }
 
+    /// The same pattern, which asks for the binding's address where the UE's end is exactly `own`.
+    fn relative_to(mut self, own: Option<IpNet>, variant: &Variant<'_>) -> Self {
+        let ue_end = &mut self.prefixes[usize::from(is_downlink(variant.pdr))];
+        if own.is_some() && *ue_end == own && direction(variant.pdr) == variant.lane {
+            *ue_end = None;
+            require(&mut self.filter, field::OWN_ADDRESS, field::OWN_ADDRESS);
+        }
+        self
+    }
+
     /// One rule, and a second unit if the filter alone would let in ports outside the ranges.
-    fn add_v4(&self, rules: &mut Vec<Rule>) {
+    fn add_ipv4(&self, rules: &mut Vec<Rule>) {
         let word = |part: fn(&IpNet) -> std::net::IpAddr| {
             let [source, destination] =
-                self.prefixes.map(|prefix| prefix.map_or(0, |it| wire_address(part(&it))[1] >> 32));
-            source | destination << 32
+                self.prefixes.map(|prefix| prefix.map_or(0, |it| wire_address(part(&it))[1] >> u32::BITS));
+            source | destination << u32::BITS
         };
-        let is_exact = self.ranges.0.into_iter().all(|range| range[1] == !shared_bits(range));
-        let filter = if is_exact { self.filter } else { self.filter.with_action(RANGED) };
+        let is_exact = self.ranges.is_told_by_leading_bits();
+        let filter = if is_exact { self.filter } else { self.filter.with_action(Filter::RANGED) };
         rules.push(Rule { addresses: word(IpNet::network), mask: word(IpNet::netmask), filter });
+
         if !is_exact {
-            let filter = Rule::NEVER.filter.with_action(self.filter.action() as u8);
-            rules.extend(
-                Rule::split(RuleRanges { filter, ranges: self.ranges, spare: 0 }.bytes()).map(|(unit, _)| unit),
-            );
+            let filter = Filter::NEVER.with_action(self.filter.action());
+            let rest = RuleRanges { filter, ranges: self.ranges, spare: 0 };
+            rules.extend(Rule::split(rest.bytes()).map(|(unit, _)| unit));
         }
     }
 
     /// The rule for IPv6, or for IP of either family within a frame.
     fn wide(&self, base: WideRule) -> WideRule {
-        let mask = |prefix: IpNet| match prefix {
-            IpNet::V4(_) => [u64::MAX, wire_address(prefix.netmask())[1] | 0xffff],
-            IpNet::V6(_) => wire_address(prefix.netmask()),
+        let test = |prefix: IpNet| Prefix {
+            network: wire_address(prefix.network()),
+            mask: match prefix {
+                IpNet::V4(_) => [u64::MAX, wire_address(prefix.netmask())[1] | 0xffff],
+                IpNet::V6(_) => wire_address(prefix.netmask()),
+            },
         };
         WideRule {
             filter: self.filter,
             ranges: self.ranges,
             extras: base.extras | self.flow_label.map_or(0, u64::from) & wide::FLOW_LABEL,
             extras_mask: base.extras_mask | self.flow_label.map_or(0, |_| wide::FLOW_LABEL),
-            addresses: self.prefixes.map(|prefix| prefix.map_or([0; 2], |it| wire_address(it.network()))),
-            masks: self.prefixes.map(|prefix| prefix.map_or([0; 2], mask)),
+            prefixes: self.prefixes.map(|prefix| prefix.map_or(Prefix { mask: [0; 2], network: [0; 2] }, test)),
             ..base
         }
     }
 }
 
-/// Adds the rules of one variant, whose action has this index.
-pub fn add(
-    source: &Source<'_>,
-    variant: &Variant<'_>,
-    action: u8,
-    is_ethernet: bool,
-    routes: bool,
-    lists: &mut Lists,
-) -> Result<(), Refusal> {
-    let (pdi, filters) = (&variant.pdr.pdi, filters(source, variant)?);
-    let side = usize::from(pdi.f_teid.is_some());
-    // Only a peer's tunnel tells a packet's QoS flow.
-    let qfis = if side == 1 && pdi.source_interface != SourceInterface::CpFunction { &pdi.qfis[..] } else { &[] };
-    let mut own = if is_ethernet { Vec::new() } else { source.rules.ue_prefixes(variant.pdr) };
-    if side == 0 && (!is_downlink(variant.pdr) || own.is_empty() && !is_ethernet) {
-        let ie = if is_downlink(variant.pdr) { ie_type::UE_IP_ADDRESS } else { ie_type::F_TEID };
+/// What the UE's end of a variant's packets must lie in; empty if it may be anything.
+fn ue_prefixes(builder: &Builder<'_>, variant: &Variant<'_>, routes: bool) -> Result<Vec<IpNet>, Refusal> {
+    let pdr = variant.pdr;
+    let mut prefixes = if builder.is_ethernet() { Vec::new() } else { builder.source().rules.ue_prefixes(pdr) };
+    let is_tunnelled = pdr.pdi.f_teid.is_some();
+    if !is_tunnelled && (!is_downlink(pdr) || prefixes.is_empty() && !builder.is_ethernet()) {
+        let ie = if is_downlink(pdr) { ie_type::UE_IP_ADDRESS } else { ie_type::F_TEID };
         let refusal = variant.refuse("no packet can reach it, since it has neither a tunnel nor a UE address");
         return Err(refusal.with_cause(Cause::ConditionalIeMissing).blaming(ie));
     }
-    if side == 1 && !routes && own.iter().any(|prefix| prefix.addr().is_ipv6()) {
-        own.extend([LINK_LOCAL, if is_downlink(variant.pdr) { LINK_MULTICAST } else { UNSPECIFIED }].map(IpNet::from));
+    if is_tunnelled && !routes && prefixes.iter().any(|prefix| prefix.addr().is_ipv6()) {
+        prefixes.extend([LINK_LOCAL, if is_downlink(pdr) { LINK_MULTICAST } else { UNSPECIFIED }].map(IpNet::from));
     }
-    let has_v6 = !source.profile.is(PdnType::Ipv4) || !own.is_empty();
+    Ok(prefixes)
+}
+
+/// Adds the rules of one variant.
+pub fn add(builder: &Builder<'_>, variant: &Variant<'_>, target: Target, lists: &mut Lists) -> Result<(), Refusal> {
+    let source = builder.source();
+    let pdi = &variant.pdr.pdi;
+    let is_tunnelled = pdi.f_teid.is_some();
+    let filters = filters(source, variant)?;
+    let prefixes = ue_prefixes(builder, variant, target.routes)?;
+    let has_ipv6 = !source.profile.is(PdnType::Ipv4) || !prefixes.is_empty();
+    // Only a peer's tunnel tells a packet's QoS flow.
+    let qfis = if is_tunnelled && pdi.source_interface != SourceInterface::CpFunction { &pdi.qfis[..] } else { &[] };
+
     for qfi in qfis.iter().map(Some).chain(qfis.is_empty().then_some(None)) {
-        let mut base = anything(action);
-        qfi.into_iter()
-            .for_each(|qfi| require(&mut base.filter, u32::from(qfi.0) << meta::QFI_SHIFT, 0x3f << meta::QFI_SHIFT));
-        if is_ethernet {
-            add_frames(source, variant, base, filters.as_deref(), &mut lists.wide[list::OTHER + side])?;
+        let mut base = anything(target.action);
+        if let Some(qfi) = qfi {
+            require(&mut base.filter, u32::from(qfi.0) << field::QFI_SHIFT, field::QFI);
+        }
+        if builder.is_ethernet() {
+            add_frames(source, variant, base, filters.as_deref(), lists.wide(List::other(is_tunnelled)))?;
             continue;
         }
+
         for filter in filters.as_deref().unwrap_or(&[SdfFilter::default()]) {
-            expand(variant, filter, &own, base.filter, &mut |pattern| {
+            expand(variant, filter, &prefixes, base.filter, &mut |pattern| {
                 if pattern.is_for(false) {
-                    pattern.add_v4(&mut lists.v4[side]);
+                    pattern.relative_to(target.own.ipv4, variant).add_ipv4(lists.ipv4(List::ipv4(is_tunnelled)));
                 }
-                lists.wide[list::V6 + side].extend((has_v6 && pattern.is_for(true)).then(|| pattern.wide(base)));
+                if has_ipv6 && pattern.is_for(true) {
+                    lists.wide(List::ipv6(is_tunnelled)).push(pattern.relative_to(target.own.ipv6, variant).wide(base));
+                }
                 if lists.is_overfull() { Err(too_many(variant)) } else { Ok(()) }
             })?;
         }
         let is_ip = [PdnType::Ipv4, PdnType::Ipv6, PdnType::Ipv4v6].into_iter().any(|it| source.profile.is(it));
-        if filters.is_none() && own.is_empty() && !routes && !is_ip {
-            lists.wide[list::OTHER + side].push(base);
+        if filters.is_none() && prefixes.is_empty() && !target.routes && !is_ip {
+            lists.wide(List::other(is_tunnelled)).push(base);
         }
     }
     if lists.is_overfull() { Err(too_many(variant)) } else { Ok(()) }
 }
 
 fn with_tags(mut rule: WideRule, filter: &EthernetPacketFilter) -> WideRule {
-    let mut require =
-        |value: u64, mask: u64| (rule.extras, rule.extras_mask) = (rule.extras | value & mask, rule.extras_mask | mask);
+    let mut require = |value: u64, mask: u64| {
+        rule.extras |= value & mask;
+        rule.extras_mask |= mask;
+    };
     if let Some(ethertype) = filter.ethertype {
         require(u64::from(ethertype) << wide::ETHERTYPE_SHIFT, 0xffff << wide::ETHERTYPE_SHIFT);
     }
@@ -255,10 +285,10 @@ fn with_tags(mut rule: WideRule, filter: &EthernetPacketFilter) -> WideRule {
     rule
 }
 
-fn mac_ranges(filter: &MacAddressFilter) -> [[u64; 2]; 2] {
+fn mac_ranges(filter: &MacAddressFilter) -> [MacRange; 2] {
     let number = |mac: [u8; 6]| mac.iter().fold(0, |number, &octet| number << 8 | u64::from(octet));
     let ends = [(filter.source, filter.upper_source), (filter.destination, filter.upper_destination)];
-    ends.map(|(low, high)| [low.map_or(0, number), high.or(low).map_or(u64::MAX, number)])
+    ends.map(|(low, high)| MacRange::new(low.map_or(0, number), high.or(low).map_or(u64::MAX, number)))
 }
 
 fn add_frames(
@@ -268,7 +298,9 @@ fn add_frames(
     outer_filters: Option<&[SdfFilter]>,
     rules: &mut Vec<WideRule>,
 ) -> Result<(), Refusal> {
-    let (own, any_frame, any_mac) = (&variant.pdr.pdi.ethernet_packet_filters, Default::default(), Default::default());
+    let own = &variant.pdr.pdi.ethernet_packet_filters;
+    let any_frame = EthernetPacketFilter::default();
+    let any_mac = MacAddressFilter::default();
     let mut push = |rule| (rules.len() < MAX_RULES).then(|| rules.push(rule)).ok_or_else(|| too_many(variant));
     for filter in own.iter().chain(own.is_empty().then_some(&any_frame)) {
         let unknown = || {
@@ -278,16 +310,14 @@ fn add_frames(
         let ip_filters = Some(&filter.sdf_filters[..]).filter(|it| !it.is_empty()).or(outer_filters);
         for macs in filter.mac_addresses.iter().chain(filter.mac_addresses.is_empty().then_some(&any_mac)) {
             let [source, destination] = mac_ranges(macs);
-            let mut rule = with_tags(base, filter).with_macs(if is_reversed {
-                [destination, source]
-            } else {
-                [source, destination]
-            });
+            let macs = if is_reversed { [destination, source] } else { [source, destination] };
+            let mut rule = WideRule { macs, ..with_tags(base, filter) };
             let Some(ip_filters) = ip_filters else {
                 push(rule)?;
                 continue;
             };
-            (rule.extras, rule.extras_mask) = (rule.extras | wide::IS_IP, rule.extras_mask | wide::IS_IP);
+            rule.extras |= wide::IS_IP;
+            rule.extras_mask |= wide::IS_IP;
             for ip_filter in ip_filters {
                 if ip_filter.flow_label.is_some() {
                     return Err(variant

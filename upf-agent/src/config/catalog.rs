@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use upf_tables::cpu::{N3, N6};
+use upf_tables::network::{N3, N6};
 
 use crate::config::{Config, DEFAULT_INSTANCE, NetworkInstance, PredefinedRule};
 

@@ -6,11 +6,12 @@ use std::ops::RangeInclusive;
 
 use anyhow::{Result, bail, ensure};
 use ipnet::IpNet;
-use upf_tables::cells::Meter;
-use upf_tables::cpu::{MAX_GTP_ADDRESSES, MAX_INSTANCES, MAX_WORKERS};
-use upf_tables::heap::MAX_POOL_WORDS;
+use upf_tables::buffer::MAX_POOL_WORDS;
+use upf_tables::limit::{MAX_LIMITED_SLICES, Rate};
+use upf_tables::network::{MAX_GTP_ADDRESSES, MAX_INSTANCES};
+use upf_tables::row::MAX_WORKERS;
 
-use super::{Config, MAX_LIMITED_SLICES, NetworkInstance};
+use super::{Config, NetworkInstance};
 
 fn within(key: &str, value: impl TryInto<u64>, range: RangeInclusive<u64>) -> Result<()> {
     let value = value.try_into().unwrap_or(u64::MAX);
@@ -52,7 +53,7 @@ impl Config {
         within("buffer.packets", self.buffer.packets, 0..=pool)?;
         within("buffer.jumbo_packets", self.buffer.jumbo_packets, 0..=pool / 8)?;
         within("buffer.packets_per_session", self.buffer.packets_per_session, 0..=30_000)?;
-        within("qos.burst_ms", self.qos.burst_ms, 1..=Meter::MAX_BURST_MS.into())?;
+        within("qos.burst_ms", self.qos.burst_ms, 1..=Rate::MAX_BURST_MS.into())?;
         within("the number of slices", self.slice.len(), 0..=MAX_LIMITED_SLICES as u64)?;
         within("the number of network instances", self.network_instance.len(), 0..=MAX_INSTANCES as u64 - 2)?;
         within("the length of pfcp.node_id", self.pfcp.node_id.as_ref().map_or(1, String::len), 1..=253)?;
@@ -74,12 +75,12 @@ impl Config {
         distinct("predefined rule", self.predefined_rule.iter().map(|rule| &rule.name))?;
         distinct("network instance", self.network_instance.iter().map(|instance| instance.name.to_lowercase()))?;
         for kbps in self.slice.iter().flat_map(|slice| [slice.uplink_kbps, slice.downlink_kbps]).flatten() {
-            within("a slice's rate in kbit/s", kbps, 1..=Meter::MAX_RATE)?;
+            within("a slice's rate in kbit/s", kbps, 1..=Rate::MAX_KBPS)?;
         }
         for rule in &self.predefined_rule {
             within("a predefined rule's qfi", rule.qfi.unwrap_or(1), 1..=63)?;
             for kbps in [rule.uplink_kbps, rule.downlink_kbps].into_iter().flatten() {
-                within("a predefined rule's rate in kbit/s", kbps, 1..=Meter::MAX_RATE)?;
+                within("a predefined rule's rate in kbit/s", kbps, 1..=Rate::MAX_KBPS)?;
             }
         }
         self.network_instance.iter().try_for_each(check_instance)?;

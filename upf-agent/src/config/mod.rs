@@ -19,8 +19,6 @@ pub use file::{decode_text, parse, read};
 
 /// The name of the network instance that serves every name that is not configured.
 pub const DEFAULT_INSTANCE: &str = "default";
-/// The most slices with a rate limit.
-pub(crate) const MAX_LIMITED_SLICES: usize = 64;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -134,6 +132,7 @@ pub struct Gtpu {
     pub error_indications_per_second: u32,
     pub vary_source_port: bool,
     pub clamp_mss: bool,
+    pub zero_udp6_checksum: bool,
     pub spread_cpus: Vec<u16>,
 }
 
@@ -148,6 +147,7 @@ impl Default for Gtpu {
             error_indications_per_second: 1000,
             vary_source_port: true,
             clamp_mss: false,
+            zero_udp6_checksum: false,
             spread_cpus: Vec::new(),
         }
     }

@@ -3,12 +3,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use upf_tables::heap::{Ref, UNIT};
+use upf_tables::layout::{LINE_UNITS, Ref, UNIT};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Extent {
     pub start: Ref,
     pub units: u32,
+}
+
+impl Extent {
+    /// The whole cache lines that an object of so many units takes, so that it shares none with another session's.
+    pub fn lines(start: Ref, units: u32) -> Self {
+        Self { start, units: units.next_multiple_of(LINE_UNITS) }
+    }
 }
 
 /// Best fit, with neighbouring free extents merged.
@@ -28,7 +35,9 @@ impl Allocator {
 
     /// Frees everything but `used`.
     pub fn reset(&mut self, mut used: Vec<Extent>) {
-        (self.by_start, self.by_size, self.free) = Default::default();
+        self.by_start.clear();
+        self.by_size.clear();
+        self.free = 0;
         used.retain(|extent| self.region.contains(&extent.start));
         used.push(Extent { start: self.region.end, units: 0 });
         used.sort_unstable();
@@ -59,7 +68,7 @@ impl Allocator {
         Some(start)
     }
 
-    /// Frees an extent. One outside the region, such as a cell in a slot, is ignored.
+    /// Frees an extent. One outside the region is ignored.
     pub fn give(&mut self, Extent { mut start, mut units }: Extent) {
         if units == 0 || !self.region.contains(&start) {
             return;
@@ -73,7 +82,8 @@ impl Allocator {
             self.by_start.range(..start).next_back().filter(|&(at, size)| at + size == start)
         {
             self.remove(before, size);
-            (start, units) = (before, units + size);
+            start = before;
+            units += size;
         }
         self.insert(start, units);
     }
@@ -105,7 +115,8 @@ impl Slots {
         let slot = if self.is_free(wanted) {
             wanted
         } else {
-            let (first, words) = (elsewhere() as usize, self.taken.len());
+            let first = elsewhere() as usize;
+            let words = self.taken.len();
             let word = (0..words).map(|step| (first + step) % words).find(|&word| self.taken[word] != u64::MAX)?;
             word as u32 * 64 + self.taken[word].trailing_ones()
         };

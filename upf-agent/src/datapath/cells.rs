@@ -1,12 +1,17 @@
-//! The agent's access to counters, meters and quotas while packets use them.
+//! Counters, meters and quotas: who has which, and the agent's access while packets use them.
 
+use std::mem::offset_of;
 use std::sync::atomic::Ordering::SeqCst;
 
-use upf_tables::Plain;
-use upf_tables::cells::{Counter, Meter, PacketRate, Quota};
-use upf_tables::heap::Ref;
+use upf_tables::counter::{Count, Counter, STRIDE, Totals, Word};
+use upf_tables::lane::Lane;
+use upf_tables::layout::{Ref, UNIT};
+use upf_tables::limit::{Bucket, Meter, PacketRate, Quota, Rate};
+use upf_tables::slot::{Cell, SLOT_UNITS};
 
-use super::{Heap, field};
+use super::allocator::Extent;
+use super::tables::Datapath;
+use crate::clock;
 
 /// What a counter shows.
 #[derive(Clone, Copy, Debug)]
@@ -17,70 +22,151 @@ pub struct Reading {
     pub last: u32,
 }
 
-impl Heap {
+/// Where a new cell is to be.
+#[derive(Clone, Copy)]
+pub enum Placement {
+    /// This one of the slot's if it is free, and otherwise as `Own`.
+    Lane(Cell),
+    /// In the slot if that has room, and otherwise in the heap.
+    Own,
+    /// In the heap, since it may outlive the session.
+    Shared,
+}
+
+impl Datapath {
+    /// The slot that a cell is in, and its name there.
+    fn in_slot(&self, place: Ref) -> Option<(u32, Cell)> {
+        let slot = place / SLOT_UNITS;
+        (slot <= self.geometry.slot_mask).then(|| (slot, Cell::at(place, slot)))
+    }
+
+    /// A new cell of zeros for the session in `slot`. `None` if the heap has no room.
+    pub fn take_cell(&mut self, slot: u32, placement: Placement) -> Option<Ref> {
+        let spares = (Cell::FIRST_SPARE.0..SLOT_UNITS).map(Cell);
+        let taken = &mut self.taken_cells[slot as usize];
+        let is_free = |cell: &Cell| *taken & 1 << cell.0 == 0;
+        let own = match placement {
+            Placement::Lane(cell) => std::iter::once(cell).chain(spares).find(is_free),
+            Placement::Own => spares.clone().find(is_free),
+            Placement::Shared => None,
+        };
+
+        let place = match own {
+            Some(cell) => {
+                *taken |= 1 << cell.0;
+                cell.place(slot)
+            }
+            None => self.allocator.take(Extent::lines(0, 1).units)?,
+        };
+        self.heap.write(place, &[0; UNIT]);
+        Some(place)
+    }
+
+    /// Frees a cell that no packet can reach.
+    pub fn give_cell(&mut self, place: Ref) {
+        match self.in_slot(place) {
+            Some((slot, cell)) => self.taken_cells[slot as usize] &= !(1 << cell.0),
+            None => self.allocator.give(Extent::lines(place, 1)),
+        }
+    }
+
+    /// Takes stock of a cell that an earlier agent gave out, and adds it to `used` if it is in the heap.
+    pub fn adopt_cell(&mut self, place: Ref, used: &mut Vec<Extent>) {
+        match self.in_slot(place) {
+            Some((slot, cell)) => self.taken_cells[slot as usize] |= 1 << cell.0,
+            None => used.push(Extent::lines(place, 1)),
+        }
+    }
+
+    /// Where the lane is that holds a cell's busy half, if one does.
+    fn lane_offset(&self, place: Ref) -> Option<usize> {
+        let (slot, cell) = self.in_slot(place)?;
+        Some(self.geometry.lane(slot, cell.lane()?) as usize * size_of::<Lane>())
+    }
+
+    fn counter(&self, place: Ref) -> (&Counter, &Count) {
+        let counter: &Counter = self.heap.shared(place);
+        let in_lane = self.lane_offset(place).map(|lane| self.lanes.shared(lane + offset_of!(Lane, count)));
+        (counter, in_lane.unwrap_or(&counter.count))
+    }
+
+    fn meter(&self, place: Ref) -> (&Meter, &Bucket) {
+        let meter: &Meter = self.heap.shared(place);
+        let in_lane = self.lane_offset(place).map(|lane| self.lanes.shared(lane + offset_of!(Lane, bucket)));
+        (meter, in_lane.unwrap_or(&meter.bucket))
+    }
+
     pub fn init_counter(&self, place: Ref) {
-        self.write(place, Counter { alarm: Counter::STRIDE, ..Counter::zeroed() }.bytes());
+        let (_, count) = self.counter(place);
+        count.word.store(Word::AWAITS_FIRST, SeqCst);
+        count.alarm.store(STRIDE, SeqCst);
     }
 
     /// Reads a counter. If it is `closing`, packets that come later are not counted in it.
     pub fn read_counter(&self, place: Ref, closing: bool) -> Reading {
-        let (checkpoint, word) = (field!(self, place, Counter.checkpoint: u64), field!(self, place, Counter.word: u64));
-        let earlier = checkpoint.load(SeqCst);
-        let word = if closing { word.fetch_or(Counter::CLOSED, SeqCst) } else { word.load(SeqCst) };
-        let (bytes, packets) = Counter::totals(word, earlier);
+        let (counter, count) = self.counter(place);
+        let checkpoint = counter.checkpoint.load(SeqCst);
+        let word = if closing { count.word.fetch_or(Word::CLOSED, SeqCst) } else { count.word.load(SeqCst) };
+        let totals @ Totals { bytes, packets } = Word(word).totals(checkpoint);
         // The agent moves the alarm, so the program may never get to refresh the checkpoint.
-        if Counter::checkpoint_of((bytes, packets)) != earlier {
-            checkpoint.store(Counter::checkpoint_of((bytes, packets)), SeqCst);
+        if totals.checkpoint() != checkpoint {
+            counter.checkpoint.store(totals.checkpoint(), SeqCst);
         }
-        Reading { bytes, packets, last: field!(self, place, Counter.last: u32).load(SeqCst) }
+        Reading { bytes, packets, last: count.last.load(SeqCst) }
     }
 
     /// The jiffy of the first packet since the last call.
     pub fn take_first_packet(&self, place: Ref) -> Option<u32> {
-        Some(field!(self, place, Counter.first: u32).swap(0, SeqCst)).filter(|&jiffy| jiffy != 0)
+        let (counter, count) = self.counter(place);
+        let first = counter.first.swap(0, SeqCst);
+        count.word.fetch_or(Word::AWAITS_FIRST, SeqCst);
+        (first != 0).then_some(first)
     }
 
     /// Undoes the closing of a counter by a request that was never acknowledged.
     pub fn reopen_counter(&self, place: Ref) {
-        let word = field!(self, place, Counter.word: u64);
-        if word.load(SeqCst) & Counter::CLOSED != 0 {
-            word.fetch_and(!Counter::CLOSED, SeqCst);
+        let (_, count) = self.counter(place);
+        if Word(count.word.load(SeqCst)).has(Word::CLOSED) {
+            count.word.fetch_and(!Word::CLOSED, SeqCst);
         }
     }
 
     /// Asks for an event once the counter is `distance` bytes past `bytes`. Returns whether it is there already.
     pub fn set_alarm(&self, place: Ref, bytes: u64, distance: u64) -> bool {
-        let alarm = bytes + distance.clamp(1, Counter::STRIDE.into());
-        field!(self, place, Counter.alarm: u32).store(alarm as u32, SeqCst);
+        let alarm = bytes + distance.clamp(1, STRIDE.into());
+        self.counter(place).1.alarm.store(alarm as u32, SeqCst);
         self.read_counter(place, false).bytes >= alarm
     }
 
-    /// Gives a meter this rate and a full bucket, unless it has the rate already.
-    pub fn tune_meter(&self, place: Ref, kbps: u64, burst_ms: u32) {
-        let (old, new) = (self.read_at::<Meter>(place, 0), Meter::new(kbps, burst_ms, crate::clock::nanoseconds()));
-        if (old.rate, old.depth) != (new.rate, new.depth) {
-            field!(self, place, Meter.rate: u64).store(new.rate, SeqCst);
-            field!(self, place, Meter.depth: u64).store(new.depth, SeqCst);
-            field!(self, place, Meter.spent: u64).store(new.spent, SeqCst);
-            field!(self, place, Meter.horizon: u64).store(new.horizon, SeqCst);
+    /// Gives a meter this rate and a full bucket, unless it has the rate already. Returns whether it had another.
+    pub fn tune_meter(&self, place: Ref, kbps: u64, burst_ms: u32) -> bool {
+        let (meter, bucket) = self.meter(place);
+        let rate = Rate::new(kbps, burst_ms);
+        let is_new = rate != Rate { kbps: meter.kbps.load(SeqCst), depth: meter.depth.load(SeqCst) };
+        if is_new {
+            meter.kbps.store(rate.kbps, SeqCst);
+            meter.depth.store(rate.depth, SeqCst);
+            bucket.refilled.store(clock::nanoseconds(), SeqCst);
+            bucket.credit.store(rate.depth, SeqCst);
         }
+        is_new
     }
 
     /// Gives a packet-rate meter this limit and a new period, unless it has the limit already.
     pub fn tune_packet_rate(&self, place: Ref, limit: u64, period: u64) {
-        let old = self.read_at::<PacketRate>(place, 0);
-        if (old.limit, old.period) != (limit, period) {
-            field!(self, place, PacketRate.limit: u64).store(limit, SeqCst);
-            field!(self, place, PacketRate.period: u64).store(period, SeqCst);
-            field!(self, place, PacketRate.ends: u64).store(0, SeqCst);
+        let rate: &PacketRate = self.heap.shared(place);
+        if [rate.limit.load(SeqCst), rate.period.load(SeqCst)] != [limit, period] {
+            rate.limit.store(limit, SeqCst);
+            rate.period.store(period, SeqCst);
+            rate.ends.store(0, SeqCst);
         }
     }
 
     /// Sets what remains of a quota: uplink, downlink and in all. `None` is no limit.
     pub fn set_quota(&self, place: Ref, left: [Option<u64>; 3]) {
-        const { assert!(std::mem::offset_of!(Quota, total) == 16) };
-        for (word, left) in left.into_iter().enumerate() {
-            self.u64(place, word * 8).store(left.unwrap_or(u64::MAX).min(i64::MAX as u64), SeqCst);
+        let Quota { directed: [uplink, downlink], total, .. } = self.heap.shared(place);
+        for (part, left) in [uplink, downlink, total].into_iter().zip(left) {
+            part.store(left.and_then(|bytes| bytes.try_into().ok()).unwrap_or(i64::MAX), SeqCst);
         }
     }
 }

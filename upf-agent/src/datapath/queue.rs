@@ -1,19 +1,35 @@
 //! The agent's end of the buffers: it only reads, unlinks and frees what the program has queued.
 
 use std::collections::HashSet;
-use std::sync::atomic::AtomicU64;
+use std::mem::offset_of;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use upf_tables::MAX_FRAME;
-use upf_tables::heap::{BUFFER_UNITS, Buffered, HOLDS, Head, Hold, Queue, Ref, SLOT_UNITS};
+use upf_tables::buffer::{BUFFER_UNITS, Buffered, Queue};
+use upf_tables::hop::{HOLDS, Hold};
+use upf_tables::layout::{Ref, UNIT};
 use upf_tables::reason::Reason;
 use upf_tables::records::outcome;
+use upf_tables::{MAX_FRAME, Plain};
 
-use super::{Datapath, field};
+use super::tables::Datapath;
 
 impl Datapath {
     fn queue_word(&self, slot: u32) -> &AtomicU64 {
-        field!(self.heap, slot * SLOT_UNITS, Head.queue: u64)
+        &self.head(slot).queue
+    }
+
+    /// A buffer's link to the one before it.
+    fn older(&self, place: Ref) -> &AtomicU32 {
+        self.heap.u32(place, offset_of!(Buffered, older))
+    }
+
+    fn leaving(&self, place: Ref) -> &AtomicU64 {
+        self.heap.u64(place, offset_of!(Buffered, leaving))
+    }
+
+    fn hold(&self, index: usize) -> &Hold {
+        self.heap.shared_at(self.geometry.holds, index * size_of::<Hold>())
     }
 
     pub fn queue(&self, slot: u32) -> Queue {
@@ -22,11 +38,11 @@ impl Datapath {
 
     /// One bit for each QoS flow whose downlink data the program has signalled.
     pub fn signalled(&self, slot: u32) -> &AtomicU64 {
-        field!(self.heap, slot * SLOT_UNITS, Head.signalled: u64)
+        &self.head(slot).signalled
     }
 
     fn chain(&self, top: Ref) -> impl Iterator<Item = Ref> {
-        let older = |&place: &Ref| Some(field!(self.heap, place, Buffered.older: u32).load(SeqCst));
+        let older = |&place: &Ref| Some(self.older(place).load(SeqCst));
         std::iter::successors(Some(top), older).take_while(|&place| place != 0).take(u16::MAX.into())
     }
 
@@ -41,27 +57,64 @@ impl Datapath {
     pub fn replay(&mut self, place: Ref) -> Option<u32> {
         let header: Buffered = self.heap.read_at(place, 0);
         let frame = self.heap.bytes_at(place, size_of::<Buffered>(), (header.len as usize).min(MAX_FRAME));
-        field!(self.heap, place, Buffered.leaving: u64).store(1, SeqCst);
+        self.leaving(place).store(1, SeqCst);
         let outcome = self.inject(header.again, &[&frame]);
-        field!(self.heap, place, Buffered.leaving: u64).store((outcome != Some(outcome::KEPT)).into(), SeqCst);
+        self.leaving(place).store((outcome != Some(outcome::KEPT)).into(), SeqCst);
         outcome
     }
 
     /// Takes a buffer out of its queue and frees it. `newer` is the one after it, if that is known.
     pub fn unlink(&self, slot: u32, place: Ref, newer: Option<Ref>) {
-        let (word, older) = (self.queue_word(slot), field!(self.heap, place, Buffered.older: u32).load(SeqCst));
+        let word = self.queue_word(slot);
+        let older = self.older(place).load(SeqCst);
         let pop =
             |queue| (Queue(queue).top() == place).then(|| Queue(queue).with_top(older).0.wrapping_sub(Queue::ONE));
-        if let Err(queue) = word.fetch_update(SeqCst, SeqCst, pop) {
-            let link = |newer| field!(self.heap, newer, Buffered.older: u32);
-            if let Some(newer) =
-                newer.or_else(|| self.chain(Queue(queue).top()).find(|&it| link(it).load(SeqCst) == place))
-            {
-                link(newer).store(older, SeqCst);
-                word.fetch_sub(Queue::ONE, SeqCst);
-            }
+        let newer_in = |queue| self.chain(Queue(queue).top()).find(|&it| self.older(it).load(SeqCst) == place);
+        if let Err(queue) = word.fetch_update(SeqCst, SeqCst, pop)
+            && let Some(newer) = newer.or_else(|| newer_in(queue))
+        {
+            self.older(newer).store(older, SeqCst);
+            word.fetch_sub(Queue::ONE, SeqCst);
         }
         self.free_buffer(place);
+    }
+
+    /// Takes a buffer for a frame of `len` bytes, as the program does. The search goes on from the word in `hints`.
+    fn take_buffer(&self, len: usize, hints: &mut [u32; 2]) -> Option<Ref> {
+        let size = usize::from(size_of::<Buffered>() + len > BUFFER_UNITS[0] as usize * UNIT);
+        let pool = &self.geometry.pools[size];
+        (hints[size]..pool.words).find_map(|index| {
+            hints[size] = index;
+            let word = self.heap.u64(pool.bitmap, index as usize * size_of::<u64>());
+            let taken = word.fetch_update(SeqCst, SeqCst, |taken| Some(taken | taken.checked_add(1)?)).ok()?;
+            Some(pool.buffers + (index * u64::BITS + taken.trailing_ones()) * BUFFER_UNITS[size])
+        })
+    }
+
+    /// Adds packets, given newest first, that are older than all in a session's queue.
+    pub(super) fn add_older(&self, slot: u32, packets: impl Iterator<Item = (Buffered, Vec<u8>)>) {
+        let mut places: Vec<Ref> = Vec::new();
+        let mut hints = [0; 2];
+        for (header, frame) in packets {
+            let Some(place) = self.take_buffer(frame.len(), &mut hints) else {
+                self.note_drop(slot, Reason::PoolFull);
+                continue;
+            };
+            self.heap.write(place, &[Buffered { older: 0, ..header }.bytes(), &frame].concat());
+            places.last().into_iter().for_each(|&newer| self.older(newer).store(place, SeqCst));
+            places.push(place);
+        }
+
+        let Some(&newest) = places.first() else { return };
+        let word = self.queue_word(slot);
+        let as_only = |queue| (Queue(queue).top() == 0).then(|| Queue(queue).with_top(newest).0);
+        if let Err(queue) = word.fetch_update(SeqCst, SeqCst, as_only) {
+            self.chain(Queue(queue).top())
+                .last()
+                .into_iter()
+                .for_each(|oldest| self.older(oldest).store(newest, SeqCst));
+        }
+        word.fetch_add(places.len() as u64 * Queue::ONE, SeqCst);
     }
 
     fn free_buffer(&self, place: Ref) {
@@ -78,7 +131,7 @@ impl Datapath {
         if self.queue(slot).top() == 0 {
             return;
         }
-        let emptied = self.queue_word(slot).fetch_and(u64::MAX << 48, SeqCst);
+        let emptied = self.queue_word(slot).fetch_and(Queue::EPOCH | Queue::FROZEN, SeqCst);
         let places = self.buffered(Queue(emptied));
         places.iter().for_each(|&place| self.free_buffer(place));
         self.rows.count_drops(Reason::BufferDiscarded, places.len() as u64);
@@ -119,18 +172,18 @@ impl Datapath {
             if found < queue.depth() {
                 self.queue_word(slot).fetch_sub(u64::from(queue.depth() - found) * Queue::ONE, SeqCst);
             }
-            let is_leaving = |&place: &Ref| field!(self.heap, place, Buffered.leaving: u64).swap(0, SeqCst) != 0;
+            let is_leaving = |&place: &Ref| self.leaving(place).swap(0, SeqCst) != 0;
             if let Some(place) = self.chain(queue.top()).find(is_leaving).filter(|_| left_a_reply) {
                 self.unlink(slot, place, None);
             }
         }
         orphans.into_iter().for_each(|place| self.free_buffer(place));
-        (0..HOLDS).for_each(|hold| self.heap.u32(self.geometry.holds, hold * size_of::<Hold>()).store(0, SeqCst));
+        (0..HOLDS).for_each(|hold| self.hold(hold).waiting.store(0, SeqCst));
     }
 
     /// Notes that a frame that counted in a hold has left the agent.
     pub fn leave_hold(&self, hold: u8) {
-        let waiting = self.heap.u32(self.geometry.holds, usize::from(hold) * size_of::<Hold>());
+        let waiting = &self.hold(hold.into()).waiting;
         let _ = waiting.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1));
     }
 }

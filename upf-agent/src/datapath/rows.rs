@@ -1,19 +1,51 @@
 //! The per-CPU rows: settings go to all of them, and statistics are summed over them.
 
 use std::mem::offset_of;
+use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use ipnet::Ipv4Net;
-use upf_tables::cpu::{Instance, MAX_GTP_ADDRESSES, MAX_INSTANCES, ROW_BYTES, Row, Traffic, scope};
-use upf_tables::heap::Geometry;
+use ipnet::IpNet;
+use upf_tables::hop::Tag;
+use upf_tables::layout::Geometry;
+use upf_tables::limit::SliceCredit;
+use upf_tables::network::{Ingress, MAX_GTP_ADDRESSES, MAX_INSTANCES, role};
 use upf_tables::reason::Reason;
-use upf_tables::{Address, Plain};
+use upf_tables::row::{MAX_WORKERS, ROW_BYTES, Row, Traffic};
+use upf_tables::scope::{self, Ipv4Scope, Ipv6Scope, Ipv6Scopes};
+use upf_tables::{Plain, unmapped};
 
-use super::Mapping;
+use super::memory::Mapping;
 use crate::host::Network;
+
+/// The way that packets take through the program.
+#[derive(Clone, Copy)]
+pub enum Path {
+    Tuned,
+    General,
+}
 
 pub struct Rows {
     memory: Mapping,
+}
+
+/// The bytes of a list, filled up with zeros to `room` entries.
+fn list<T: Plain>(entries: impl Iterator<Item = T>, room: usize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    entries.for_each(|entry| bytes.extend_from_slice(entry.bytes()));
+    bytes.resize(room * size_of::<T>(), 0);
+    bytes
+}
+
+fn traffic_at(path: Path, class: u8) -> usize {
+    let classes = match path {
+        Path::Tuned => offset_of!(Row, tuned),
+        Path::General => offset_of!(Row, general),
+    };
+    classes + usize::from(class) * size_of::<Traffic>()
+}
+
+fn drops_at(reason: Reason) -> usize {
+    offset_of!(Row, drops) + reason as usize * size_of::<u64>()
 }
 
 impl Rows {
@@ -23,15 +55,21 @@ impl Rows {
         rows
     }
 
-    fn starts(&self) -> impl Iterator<Item = usize> + use<> {
-        (0..self.memory.len()).step_by(ROW_BYTES)
+    fn starts(&self) -> impl DoubleEndedIterator<Item = usize> + use<> {
+        (0..self.memory.len() / ROW_BYTES).map(|row| row * ROW_BYTES)
+    }
+
+    /// The row that only injected packets and the agent use.
+    fn own_start(&self) -> usize {
+        self.memory.len() - ROW_BYTES
     }
 
     /// Writes the words that differ, so that a packet never sees an unchanged setting torn.
     fn update(&self, at: usize, bytes: &[u8]) {
         for start in self.starts() {
             for (index, word) in bytes.as_chunks().0.iter().enumerate() {
-                let (target, word) = (self.memory.u64(start + at + index * 8), u64::from_le_bytes(*word));
+                let target = self.memory.u64(start + at + index * size_of::<u64>());
+                let word = u64::from_le_bytes(*word);
                 if target.load(Relaxed) != word {
                     target.store(word, SeqCst);
                 }
@@ -39,70 +77,119 @@ impl Rows {
         }
     }
 
-    fn scope_at(first_two: u16) -> usize {
-        offset_of!(Row, scopes) + usize::from(first_two.swap_bytes())
-    }
-
     pub fn configure(&self, network: &Network) {
-        let padded = |mut bytes: Vec<u8>, len: usize| {
-            bytes.resize(len, 0);
-            bytes
+        let ways_in = |wanted: u16| {
+            let instances = (0..).zip(&network.instances).filter(|(_, it)| it.roles & wanted != 0 && it.ifindex != 0);
+            list(instances.map(|(index, it)| Ingress::new(it.ifindex, it.vlan, index)), MAX_INSTANCES)
         };
-        let instances = network.instances.iter().flat_map(|instance| instance.bytes()).copied().collect();
-        self.update(offset_of!(Row, instances), &padded(instances, MAX_INSTANCES * size_of::<Instance>()));
-        let addresses = network.gtp_addresses.iter().flatten().flat_map(|word| word.to_le_bytes()).collect();
-        self.update(offset_of!(Row, gtp_addresses), &padded(addresses, MAX_GTP_ADDRESSES * size_of::<Address>()));
-        let workers = network.workers.iter().flat_map(|cpu| cpu.to_le_bytes()).collect();
-        self.update(offset_of!(Row, workers), &padded(workers, (network.workers.len() * 2).next_multiple_of(8)));
+        let addresses = network.gtp_addresses.iter();
+        let ipv6 = addresses.clone().copied().filter(|address| unmapped(address).is_none());
+        self.update(offset_of!(Row, instances), &list(network.instances.iter().copied(), MAX_INSTANCES));
+        self.update(offset_of!(Row, gtp_ingress), &ways_in(role::GTP));
+        self.update(offset_of!(Row, data_ingress), &ways_in(role::DATA));
+        self.update(offset_of!(Row, gtp_ipv4), &list(addresses.filter_map(unmapped), MAX_GTP_ADDRESSES));
+        self.update(offset_of!(Row, gtp_ipv6), &list(ipv6, MAX_GTP_ADDRESSES));
+        self.update(offset_of!(Row, workers), &list(network.workers.iter().copied(), MAX_WORKERS));
         self.update(offset_of!(Row, settings), network.settings.bytes());
 
-        let mut scopes = vec![0; 1 << 16];
-        for (first_two, &longest) in (0..=u16::MAX).zip(&network.longest_routes) {
-            let has_ues = self.memory.u8(Self::scope_at(first_two)).load(Relaxed) & scope::UES != 0;
-            // Only addresses with the same scope may share a hop, which takes all 16 bits unless no route cares.
-            let ignored = if longest == 0 { 32 } else { 32 - longest.clamp(16, 32) };
-            scopes[usize::from(first_two.swap_bytes())] = if has_ues { scope::UES } else { ignored };
-        }
-        self.update(offset_of!(Row, scopes), &scopes);
+        self.set_ipv4_scopes(&network.ipv4_scopes);
+        self.set_ipv6_scopes(&network.ipv6_scopes);
         self.forget_hops();
     }
 
+    fn set_ipv4_scopes(&self, scopes: &[Ipv4Scope]) {
+        let at = offset_of!(Row, ipv4_scopes);
+        let has_ues = |index: usize| self.memory.u8(at + index).load(Relaxed) & Ipv4Scope::UES;
+        let marked: Vec<_> = scopes.iter().enumerate().map(|(index, scope)| scope.0 | has_ues(index)).collect();
+        self.update(at, &marked);
+    }
+
+    /// While the other nodes change, the first gives every address a hop of its own.
+    fn set_ipv6_scopes(&self, trie: &Ipv6Scopes) {
+        let at = offset_of!(Row, ipv6_scopes);
+        if self.starts().all(|start| self.memory.holds(start + at, trie.bytes())) {
+            return;
+        }
+        let [first, others @ ..] = &trie.0;
+        self.update(at, &first.map(|_| Ipv6Scope::HOST.0));
+        self.update(at + first.len(), others.as_flattened());
+        self.update(at, first);
+    }
+
     /// Notes that UEs have addresses in this prefix, so that uplink to it is checked for them.
-    pub fn mark_ues(&self, prefix: Ipv4Net) {
-        let mut is_new = false;
-        for first_two in prefix.network().to_bits() >> 16..=prefix.broadcast().to_bits() >> 16 {
-            let at = Self::scope_at(first_two as u16);
-            // The first row is written last, since it is the one that is asked.
-            if self.memory.u8(at).load(Relaxed) != scope::UES {
-                self.starts().skip(1).chain([0]).for_each(|start| self.memory.u8(start + at).store(scope::UES, SeqCst));
-                is_new = true;
+    pub fn mark_ues(&self, prefix: IpNet) {
+        match prefix {
+            IpNet::V4(prefix) => {
+                let [first, last] = [prefix.network(), prefix.broadcast()].map(|it| (it.to_bits() >> 16) as u16);
+                for block in first..=last {
+                    self.mark(offset_of!(Row, ipv4_scopes) + usize::from(block.swap_bytes()), Ipv4Scope::UES);
+                }
+            }
+            IpNet::V6(prefix) => {
+                let shift = 128 - scope::UE_BLOCK_BITS;
+                let [first, last] = [prefix.network(), prefix.broadcast()].map(|it| (it.to_bits() >> shift) as u64);
+                let marks = (first..=last).map(|block| scope::ue_block((block << (shift - 64)).to_be()));
+                let mark = |index| self.mark(offset_of!(Row, ue_blocks) + index, 1);
+                if last - first < scope::UE_BLOCKS as u64 {
+                    marks.for_each(mark)
+                } else {
+                    (0..scope::UE_BLOCKS).for_each(mark)
+                }
             }
         }
-        if is_new {
-            self.forget_hops();
+    }
+
+    /// Sets a bit in every row. The first row is written last, since it is the one that is asked.
+    fn mark(&self, at: usize, bit: u8) {
+        let byte = |start: usize| -> &AtomicU8 { self.memory.u8(start + at) };
+        if byte(0).load(Relaxed) & bit == 0 {
+            self.starts().rev().for_each(|start| _ = byte(start).fetch_or(bit, SeqCst));
         }
     }
 
     /// Makes every CPU ask the kernel again for each next hop.
     pub fn forget_hops(&self) {
-        let routes = self.memory.u64(offset_of!(Row, routes)).load(Relaxed).wrapping_add(1);
-        self.update(offset_of!(Row, routes), routes.bytes());
+        let generation = self.memory.u64(offset_of!(Row, routes)).load(Relaxed);
+        self.update(offset_of!(Row, routes), Tag::next_generation(generation).bytes());
     }
 
     pub fn set_ethernet(&self, any: bool) {
         self.update(offset_of!(Row, ethernet), u64::from(any).bytes());
     }
 
+    /// Takes back what the CPUs have drawn from a slice's meter at an earlier rate.
+    pub fn cancel_credit(&self, credit: SliceCredit) {
+        self.update(offset_of!(Row, slice_credits) + usize::from(credit.0) * size_of::<i64>(), 0_u64.bytes());
+    }
+
     fn sum(&self, at: usize) -> u64 {
         self.starts().map(|start| self.memory.u64(start + at).load(Relaxed)).fold(0, u64::wrapping_add)
     }
 
+    /// What a class has forwarded on both paths, and under an earlier layout.
     pub fn traffic(&self, class: u8) -> Traffic {
-        let at = offset_of!(Row, traffic) + usize::from(class) * size_of::<Traffic>();
-        Traffic {
-            packets: self.sum(at + offset_of!(Traffic, packets)),
-            bytes: self.sum(at + offset_of!(Traffic, bytes)),
+        let sum = |field| [Path::Tuned, Path::General].map(|path| self.sum(traffic_at(path, class) + field));
+        let [packets, bytes] = [offset_of!(Traffic, packets), offset_of!(Traffic, bytes)].map(sum);
+        Traffic { packets: packets.iter().sum(), bytes: bytes.iter().sum() }
+    }
+
+    /// The packets of a class that one path has forwarded.
+    pub fn packets_on(&self, path: Path, class: u8) -> u64 {
+        let at = traffic_at(path, class) + offset_of!(Traffic, packets);
+        match path {
+            Path::Tuned => self.sum(at) - self.memory.u64(self.own_start() + at).load(Relaxed),
+            Path::General => self.sum(at),
         }
+    }
+
+    /// Goes on from what an earlier layout forwarded. That is kept as the tuned traffic of the agent's row, which has
+    /// no tuned path.
+    pub fn inherit_traffic(&self, class: u8, traffic: Traffic) {
+        self.memory.write(self.own_start() + traffic_at(Path::Tuned, class), traffic.bytes());
+    }
+
+    pub fn inherit_drops(&self, reason: Reason, packets: u64) {
+        self.memory.u64(self.own_start() + drops_at(reason)).store(packets, Relaxed);
     }
 
     pub fn traces_lost(&self) -> u64 {
@@ -110,12 +197,11 @@ impl Rows {
     }
 
     pub fn drops(&self, reason: Reason) -> u64 {
-        self.sum(offset_of!(Row, drops) + reason as usize * 8)
+        self.sum(drops_at(reason))
     }
 
     /// Counts the agent's own drops in its row, beside the program's.
     pub fn count_drops(&self, reason: Reason, packets: u64) {
-        let at = self.memory.len() - ROW_BYTES + offset_of!(Row, drops) + reason as usize * 8;
-        self.memory.u64(at).fetch_add(packets, Relaxed);
+        self.memory.u64(self.own_start() + drops_at(reason)).fetch_add(packets, Relaxed);
     }
 }

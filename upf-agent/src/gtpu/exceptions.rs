@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use aya::maps::{MapData, RingBuf};
 use gtpu::extension;
 use ids5g::Teid;
-use upf_tables::cpu::{N3, role};
+use upf_tables::network::{N3, role};
 use upf_tables::reason::Reason;
 use upf_tables::records::{Exception, Injected, exception, inject, mark};
 use upf_tables::{MAX_FRAME, Plain};

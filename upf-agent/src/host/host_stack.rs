@@ -10,7 +10,7 @@ use netlink_packet_route::link::{InfoData, InfoKind, InfoVeth, LinkAttribute, Li
 use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use socket2::{Domain, Socket, Type};
-use upf_tables::cpu::{HOST_MAC, MAX_INSTANCES};
+use upf_tables::network::{HOST_MAC, MAX_INSTANCES};
 
 use super::netlink::Netlink;
 use super::topology::Topology;

@@ -6,6 +6,8 @@ pub mod forwarding;
 pub mod host_stack;
 mod neighbours;
 mod netlink;
+mod numa;
+mod scopes;
 mod sockets;
 mod topology;
 mod wait;

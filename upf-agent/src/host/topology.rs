@@ -1,28 +1,37 @@
 //! The host's links, addresses and routes, and what they mean for the data plane.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::{Context, bail, ensure};
 use aya::util::KernelVersion;
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::IpNet;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
 use netlink_packet_route::link::{InfoData, InfoVlan, LinkAttribute, LinkInfo, LinkLayerType, LinkMessage};
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 use netlink_packet_route::rule::{RuleAttribute, RuleMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use upf_tables::Address;
-use upf_tables::cpu::{self, MAX_GTP_ADDRESSES, N3, N6, Settings, role};
+use upf_tables::network::{Instance, MAX_GTP_ADDRESSES, N3, role};
+use upf_tables::row::Settings;
+use upf_tables::scope::{Ipv4Scope, Ipv6Scopes};
 
 use super::address::wire_address;
 use super::netlink::Netlink;
+use super::numa;
+use super::scopes::{Scopes, Sharing};
 use super::wait::{Poller, Waker};
 use crate::clock::Jiffies;
 use crate::config::Config;
 use crate::config::catalog::Catalog;
+
+/// The outer headers of a G-PDU with a PDU Session Container.
+const IPV4_TUNNEL_BYTES: u32 = 44;
+const IPV6_TUNNEL_BYTES: u32 = 64;
 
 #[derive(Clone, Debug, Default)]
 pub struct Link {
@@ -41,18 +50,18 @@ pub struct Topology {
     links: Vec<Link>,
     /// Whatever the host takes for itself.
     pub local: Vec<IpNet>,
-    longest_routes: Vec<u8>,
+    scopes: Scopes,
 }
 
 /// What the program needs to know of the host's network.
 #[derive(Debug)]
 pub struct Network {
     pub settings: Settings,
-    pub instances: Vec<cpu::Instance>,
+    pub instances: Vec<Instance>,
     pub gtp_addresses: Vec<Address>,
     pub workers: Vec<u16>,
-    /// For each /16, the longest prefix that a route within it has.
-    pub longest_routes: Vec<u8>,
+    pub ipv4_scopes: Vec<Ipv4Scope>,
+    pub ipv6_scopes: Box<Ipv6Scopes>,
 }
 
 /// What to attach, bind and tell the program.
@@ -67,6 +76,13 @@ pub struct Plan {
     pub barred_from_n4: Vec<u32>,
     /// The interfaces on which the program looks routes up.
     pub routed: Vec<String>,
+}
+
+impl Plan {
+    /// The NUMA node of the first interface with the program whose card is on one.
+    pub fn numa_node(&self) -> Option<u32> {
+        self.attach.iter().find_map(|(&ifindex, name)| numa::node_of(Path::new("/sys/class/net"), name, ifindex))
+    }
 }
 
 fn link(message: LinkMessage) -> Link {
@@ -95,29 +111,40 @@ fn link(message: LinkMessage) -> Link {
 impl Topology {
     pub fn read() -> io::Result<Self> {
         let mut netlink = Netlink::open(&[])?;
-        let mut found = Self { links: Vec::new(), local: Vec::new(), longest_routes: vec![0; 1 << 16] };
-        // No hop may be cached for these, so none may share one with an address that can be routed.
-        for (first, len) in [([0, 0], 8), ([127, 0], 8), ([169, 254], 16), ([224, 0], 3)] {
-            found.note_route(Ipv4Addr::new(first[0], first[1], 0, 0), len, 32);
-        }
-        let (mut routes, mut rules) = (RouteMessage::default(), RuleMessage::default());
-        (routes.header.address_family, rules.header.family) = (AddressFamily::Inet, AddressFamily::Inet);
+        let mut found = Self { links: Vec::new(), local: Vec::new(), scopes: Scopes::default() };
+        // A request that names no family covers both.
         for request in [
             Message::GetLink(LinkMessage::default()),
             Message::GetAddress(AddressMessage::default()),
-            Message::GetRoute(routes),
-            Message::GetRule(rules),
+            Message::GetRoute(RouteMessage::default()),
+            Message::GetRule(RuleMessage::default()),
         ] {
             netlink.dump(request, |message| found.note(message))?;
         }
         Ok(found)
     }
 
-    /// Notes that addresses under a prefix are routed by as many as `significant` of their bits.
-    fn note_route(&mut self, address: Ipv4Addr, len: u8, significant: u8) {
-        if let Ok(prefix) = Ipv4Net::new(address, len) {
-            let (first, last) = (prefix.network().to_bits() >> 16, prefix.broadcast().to_bits() >> 16);
-            self.longest_routes[first as usize..=last as usize].iter_mut().for_each(|it| *it = significant.max(*it));
+    fn note_route(&mut self, RouteMessage { header, attributes, .. }: RouteMessage) {
+        let mut address = match header.address_family {
+            AddressFamily::Inet => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+            AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
+            _ => return,
+        };
+        let mut has_gateway = false;
+        for attribute in attributes {
+            match attribute {
+                RouteAttribute::Destination(RouteAddress::Inet(destination)) => address = destination.into(),
+                RouteAttribute::Destination(RouteAddress::Inet6(destination)) => address = destination.into(),
+                RouteAttribute::Gateway(_) | RouteAttribute::Via(_) => has_gateway = true,
+                _ => {}
+            }
+        }
+
+        let Ok(prefix) = IpNet::new(address, header.destination_prefix_length) else { return };
+        self.scopes
+            .note(prefix, if has_gateway || header.kind != RouteType::Unicast { Sharing::All } else { Sharing::None });
+        if header.kind == RouteType::Local && prefix.prefix_len() != 0 {
+            self.local.push(prefix);
         }
     }
 
@@ -133,6 +160,7 @@ impl Topology {
                     .find_map(|it| if let AddressAttribute::Address(it) = it { Some(*it) } else { None });
                 let Some(address) = local.or(any) else { return };
                 self.local.push(address.into());
+                self.scopes.note(address.into(), Sharing::None);
                 let is_usable = address.is_ipv4()
                     || header.scope == AddressScope::Universe
                         && !header.flags.intersects(AddressHeaderFlags::Tentative | AddressHeaderFlags::Secondary);
@@ -140,26 +168,13 @@ impl Topology {
                     link.addresses.push(address);
                 }
             }
-            Message::NewRoute(RouteMessage { header, attributes, .. }) => {
-                let (mut address, mut is_direct) = (Ipv4Addr::UNSPECIFIED, true);
-                for attribute in attributes {
-                    match attribute {
-                        RouteAttribute::Destination(RouteAddress::Inet(destination)) => address = destination,
-                        RouteAttribute::Gateway(_) | RouteAttribute::Via(_) => is_direct = false,
-                        _ => {}
-                    }
-                }
-                // Without one gateway, on the link or over several paths, each destination has its own next hop.
-                let len = header.destination_prefix_length;
-                self.note_route(address, len, if is_direct && header.kind == RouteType::Unicast { 32 } else { len });
-                if header.kind == RouteType::Local && len != 0 {
-                    self.local.extend(IpNet::new(address.into(), len));
-                }
-            }
+            Message::NewRoute(message) => self.note_route(message),
             Message::NewRule(RuleMessage { header, attributes, .. }) => {
                 for attribute in attributes {
-                    if let RuleAttribute::Destination(IpAddr::V4(address)) = attribute {
-                        self.note_route(address, header.dst_len, header.dst_len);
+                    if let RuleAttribute::Destination(address) = attribute
+                        && let Ok(prefix) = IpNet::new(address, header.dst_len)
+                    {
+                        self.scopes.note(prefix, Sharing::All);
                     }
                 }
             }
@@ -245,7 +260,7 @@ impl Topology {
                 bail!("network instance {:?} sets table, which needs Linux 6.5: use a VRF instead", settings.name);
             }
             let roles = [(settings.gtp, role::GTP), (!is_n3, role::DATA), (settings.host_stack, role::HOST)];
-            instances.push(cpu::Instance {
+            instances.push(Instance {
                 ifindex,
                 routed_ifindex: link.ifindex,
                 table: settings.table.unwrap_or(0),
@@ -260,21 +275,11 @@ impl Topology {
             sources.push(own);
         }
         gtp_addresses.truncate(MAX_GTP_ADDRESSES);
-        let (n3, n6) = (&instances[usize::from(N3)], &instances[usize::from(N6)]);
-        let untagged = |instance: &cpu::Instance| if instance.vlan == 0 { instance.ifindex } else { 0 };
-        let (port_mask, port_base) =
-            if config.gtpu.vary_source_port { (0x3fff, 0xc000) } else { (0, upf_tables::GTPU_PORT) };
-        let n3_address = upf_tables::unmapped(&n3.sources[0]);
+        let n3 = &instances[usize::from(N3)];
+        let has_ipv4 = upf_tables::unmapped(&n3.sources[0]).is_some();
         let settings = Settings {
-            n3_ifindex: n3_address.map_or(0, |_| untagged(n3)),
-            n6_ifindex: untagged(n6),
-            n3_address: n3_address.unwrap_or(0),
-            port_mask,
-            port_base,
-            clamp_mss: config.gtpu.clamp_mss.into(),
-            tunnel_mtu: n3.mtu.saturating_sub(if n3_address.is_some() { 44 } else { 64 }),
+            tunnel_mtu: n3.mtu.saturating_sub(if has_ipv4 { IPV4_TUNNEL_BYTES } else { IPV6_TUNNEL_BYTES }),
             hz: Jiffies::per_second(),
-            instances: instances.len() as u32,
             spread: config.gtpu.spread_cpus.len() as u32,
             is_router: super::forwarding::is_router().into(),
         };
@@ -291,7 +296,8 @@ impl Topology {
             instances,
             gtp_addresses: gtp_addresses.iter().copied().map(wire_address).collect(),
             workers: config.gtpu.spread_cpus.clone(),
-            longest_routes: self.longest_routes.clone(),
+            ipv4_scopes: self.scopes.ipv4(),
+            ipv6_scopes: self.scopes.ipv6(),
         };
         Ok(Plan { network, attach, gtp_addresses, sources, barred_from_n4, routed })
     }

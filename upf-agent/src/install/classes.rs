@@ -2,8 +2,10 @@
 
 use pfcp::Snssai;
 use upf_tables::Plain;
-use upf_tables::cpu::CLASSES;
-use upf_tables::heap::Ref;
+use upf_tables::lane::Direction;
+use upf_tables::layout::Ref;
+use upf_tables::limit::SliceCredit;
+use upf_tables::row::CLASSES;
 
 use crate::config::Config;
 use crate::datapath::{Datapath, Heap};
@@ -18,8 +20,8 @@ pub struct Classes {
     region: Ref,
     /// The labels of the classes from 2 on, in pairs.
     labels: Vec<Label>,
-    /// Uplink and downlink meters.
-    limits: Vec<(Snssai, [Option<Ref>; 2])>,
+    /// The configured slices, each with the directions in which it has a limit.
+    limits: Vec<(Snssai, [bool; 2])>,
 }
 
 /// A used mark, the instance, the SST and the SD, each of the last two above a bit that says it is there.
@@ -35,25 +37,31 @@ fn unpack(word: u64) -> Option<Label> {
 
 impl Classes {
     pub fn new(config: &Config, datapath: &Datapath) -> Self {
-        let (heap, region) = (datapath.heap.clone(), datapath.geometry.classes);
-        let limits = config.slice.iter().zip((region + LABELS..).step_by(2)).map(|(slice, first)| {
-            let meter = |(kbps, cell): (Option<u64>, Ref)| {
-                kbps.map(|kbps| heap.tune_meter(cell, kbps, config.qos.burst_ms)).map(|()| cell)
-            };
-            (
-                Snssai { sst: slice.sst, sd: slice.sd },
-                [(slice.uplink_kbps, first), (slice.downlink_kbps, first + 1)].map(meter),
-            )
-        });
+        let mut limits = Vec::new();
+        for (index, slice) in config.slice.iter().enumerate() {
+            let rates = [slice.uplink_kbps, slice.downlink_kbps];
+            for (direction, kbps) in Direction::BOTH.into_iter().zip(rates) {
+                let credits = [false, true].map(|is_guaranteed| SliceCredit::new(index, direction, is_guaranteed));
+                let meter = credits[0].meter(&datapath.geometry);
+                if kbps.is_some_and(|kbps| datapath.tune_meter(meter, kbps, config.qos.burst_ms)) {
+                    credits.into_iter().for_each(|credit| datapath.rows.cancel_credit(credit));
+                }
+            }
+            limits.push((Snssai { sst: slice.sst, sd: slice.sd }, rates.map(|kbps| kbps.is_some())));
+        }
+
+        let heap = datapath.heap.clone();
+        let region = datapath.geometry.classes;
         let labels = (1..LABELS).map_while(|index| unpack(heap.read_at(region + index, 0))).collect();
-        Self { limits: limits.collect(), labels, heap, region }
+        Self { heap, region, labels, limits }
     }
 
-    pub fn slice_meter(&self, slice: Snssai, downlink: bool) -> Option<Ref> {
-        self.limits.iter().find(|(known, _)| *known == slice)?.1[usize::from(downlink)]
+    pub fn slice_credit(&self, slice: Snssai, direction: Direction, is_guaranteed: bool) -> Option<SliceCredit> {
+        let index = self.limits.iter().position(|(known, _)| *known == slice)?;
+        self.limits[index].1[direction as usize].then(|| SliceCredit::new(index, direction, is_guaranteed))
     }
 
-    pub fn class(&mut self, slice: Option<Snssai>, instance: u8, downlink: bool) -> u8 {
+    pub fn class(&mut self, slice: Option<Snssai>, instance: u8, direction: Direction) -> u8 {
         let index = match self.labels.iter().position(|&label| label == (slice, instance)) {
             Some(index) => index + 1,
             None if self.labels.len() + 1 < LABELS as usize => {
@@ -63,7 +71,7 @@ impl Classes {
             }
             None => 0,
         };
-        2 * index as u8 + u8::from(downlink)
+        2 * index as u8 + direction as u8
     }
 
     /// The uplink class of each label in use; `None` labels the rest.

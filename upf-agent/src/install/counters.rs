@@ -1,10 +1,10 @@
 //! Between the program's counters and quotas, and the URRs that they serve.
 
 use pfcp::CreateUrr;
-use upf_tables::heap::Ref;
+use upf_tables::layout::Ref;
 
-use crate::clock::Millis;
-use crate::datapath::Datapath;
+use crate::clock::{Jiffies, Millis};
+use crate::datapath::{Datapath, Reading};
 use crate::session::usage::{Gain, Usage};
 use crate::session::{Counted, Counter, Owner, Rules, Session};
 
@@ -43,36 +43,48 @@ pub fn peek(datapath: &Datapath, session: &Session, urrs: &[CreateUrr], now: Mil
 }
 
 fn credit(datapath: &Datapath, session: &mut Session, urrs: &[CreateUrr], how: impl Fn(&Counter) -> Read, now: Millis) {
-    let Datapath { heap, jiffies, .. } = datapath;
-    for counter in &mut session.counters {
-        let read = how(counter);
-        let reading = heap.read_counter(counter.cell, read == Read::Close);
-        if reading.packets <= counter.packets {
-            continue;
-        }
+    for index in 0..session.counters.len() {
+        let counter = session.counters[index];
+        let read = how(&counter);
+        let reading = datapath.read_counter(counter.cell, read == Read::Close);
+        let takes_first = read != Read::Peek && reading.packets > counter.packets;
+        let first = if takes_first { datapath.take_first_packet(counter.cell) } else { None };
 
-        // A packet is counted a moment before its time is noted.
-        let first = if read == Read::Peek { None } else { heap.take_first_packet(counter.cell) };
-        let last = first.map_or(now, |_| jiffies.to_millis(reading.last, now));
-        let gain = Gain {
-            counted: counter.counted,
-            downlink: counter.downlink,
-            bytes: reading.bytes.saturating_sub(counter.bytes),
-            packets: reading.packets - counter.packets,
-            first: first.map_or(last, |first| jiffies.to_millis(first, now)),
-            last,
-        };
-        counter.bytes = reading.bytes;
-        counter.packets = reading.packets;
+        if let Some(gain) = gain(&counter, reading, first, datapath.jiffies, now) {
+            session.counters[index] = Counter { bytes: reading.bytes, packets: reading.packets, ..counter };
+            credit_urrs(session, urrs, &counter, gain);
+        }
+    }
+}
 
-        for (index, (usage, urr)) in session.usage.iter_mut().zip(urrs).enumerate() {
-            if counter.feeds(index) {
-                usage.credit(urr, gain);
-            }
+/// What a counter has gained since it was last credited, given the jiffy of the first packet since then.
+pub(super) fn gain(
+    counter: &Counter,
+    reading: Reading,
+    first: Option<u32>,
+    jiffies: Jiffies,
+    now: Millis,
+) -> Option<Gain> {
+    // A packet is counted a moment before the time of a first one is noted.
+    let last = first.map_or(now, |_| jiffies.to_millis(reading.last, now));
+    (reading.packets > counter.packets).then(|| Gain {
+        counted: counter.counted,
+        downlink: counter.downlink,
+        bytes: reading.bytes.saturating_sub(counter.bytes),
+        packets: reading.packets - counter.packets,
+        first: first.map_or(last, |first| jiffies.to_millis(first, now)).min(last),
+        last,
+    })
+}
+
+pub(super) fn credit_urrs(session: &mut Session, urrs: &[CreateUrr], counter: &Counter, gain: Gain) {
+    for (index, (usage, urr)) in session.usage.iter_mut().zip(urrs).enumerate() {
+        if counter.feeds(index) {
+            usage.credit(urr, gain);
         }
-        if let Some(rare) = session.rare.as_mut().filter(|rare| rare.inactivity != 0) {
-            rare.quiet_since = rare.quiet_since.max(Some(last));
-        }
+    }
+    if let Some(rare) = session.rare.as_mut().filter(|rare| rare.inactivity != 0) {
+        rare.quiet_since = rare.quiet_since.max(Some(gain.last));
     }
 }
 
@@ -93,7 +105,7 @@ pub fn refund(datapath: &Datapath, session: &mut Session, cell: Ref, len: u32, n
 /// Tells the program what remains of the quota of the URR with this index.
 pub fn sync_quota(datapath: &Datapath, session: &Session, index: usize, urr: &CreateUrr) {
     if let Some(cell) = session.cell(Owner::Quota(urr.urr_id.0)) {
-        datapath.heap.set_quota(cell, session.usage[index].quota(urr));
+        datapath.set_quota(cell, session.usage[index].quota(urr));
     }
 }
 
@@ -119,7 +131,7 @@ pub fn set_alarms(datapath: &Datapath, session: &Session, urrs: &[CreateUrr]) ->
             fed.filter_map(|(index, (usage, urr))| usage.alarm(urr, counter.counted, counter.downlink, shares(index)));
 
         if let Some(distance) = distances.chain(awaits_traffic.then_some(1)).min() {
-            is_alarmed |= datapath.heap.set_alarm(counter.cell, counter.bytes, distance);
+            is_alarmed |= datapath.set_alarm(counter.cell, counter.bytes, distance);
         }
     }
     is_alarmed

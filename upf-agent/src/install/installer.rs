@@ -1,7 +1,9 @@
 //! The owner of the tables and of the sessions in them.
 
+use std::net::IpAddr;
+
 use pfcp::{CreateUrr, CreatedPdr, PdrId, UsageReport};
-use upf_tables::heap::Ref;
+use upf_tables::layout::Ref;
 
 use super::bridges::Bridges;
 use super::classes::Classes;
@@ -43,7 +45,7 @@ pub struct Installer {
 impl Installer {
     pub fn new(config: &Config, catalog: Catalog, datapath: Datapath) -> Self {
         Self {
-            sessions: Sessions::new(datapath.geometry.slot_mask + 1, config.max_sessions),
+            sessions: Sessions::new(datapath.geometry.slots(), config.max_sessions),
             buffer: config.buffer.clone(),
             qos: config.qos.clone(),
             shared: SharedCells::default(),
@@ -105,16 +107,18 @@ impl Installer {
 
     /// The slot that the UE's address or the SMF's TEID leads to, if it is free, and otherwise any.
     pub fn take_slot(&mut self, rules: &Rules, profile: &Profile) -> Result<u32, Refusal> {
-        let address = rules.pdrs.iter().flat_map(|pdr| &pdr.pdi.ue_ip_addresses).find_map(|ue| ue.ipv4);
-        let address = address.map(|it| Key::ue(rules.data_network(None, profile, &self.catalog), it.into()));
+        let ues = || rules.pdrs.iter().flat_map(|pdr| &pdr.pdi.ue_ip_addresses);
+        let ipv4 = ues().filter_map(|ue| ue.ipv4).map(IpAddr::from);
+        let address = ipv4.chain(ues().filter_map(|ue| ue.ipv6).map(IpAddr::from)).find(|it| !it.is_unspecified());
+        let address = address.map(|it| Key::ue(rules.data_network(None, profile, &self.catalog), it));
         let key = address.or_else(|| rules.pdrs.iter().find_map(Rules::teid).map(Key::teid));
         let geometry = self.datapath.geometry;
         let home = key.and_then(|key| key.home(&geometry));
-        let wanted = home.unwrap_or_else(|| rand::random::<u32>() & geometry.slot_mask);
+        let wanted = geometry.slot_of(home.unwrap_or_else(rand::random));
 
         let slot = self.datapath.slots.take(wanted, rand::random);
         let slot = slot.ok_or_else(|| Refusal::no_resources("no slot is free"))?;
-        self.datapath.clear_slot(slot, rand::random());
+        self.datapath.clear_slot(slot, rand::random(), rules.first_pdr());
         Ok(slot)
     }
 

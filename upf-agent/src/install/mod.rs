@@ -7,6 +7,7 @@ pub mod counters;
 mod draft;
 mod end_markers;
 mod installer;
+mod migrate;
 mod resume;
 mod shared;
 mod trace;

@@ -2,11 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use upf_tables::rules::Root;
-
 use super::buffers::Buffers;
 use super::counters;
-use super::draft::one;
 use super::installer::{FinalReports, Installer};
 use crate::clock::Millis;
 use crate::datapath::{Key, Retired};
@@ -30,19 +27,24 @@ pub enum Restore {
 impl Installer {
     /// Takes on the sessions, by slot, works out what is in use, and unpublishes what was never acknowledged. Returns
     /// the slots that have a session.
-    pub fn take_stock(&mut self, sessions: Vec<Option<Box<Session>>>) -> Vec<u32> {
+    pub fn take_stock(&mut self, mut sessions: Vec<Option<Box<Session>>>) -> Vec<u32> {
+        // Tables that took over from an older layout may have more slots.
+        sessions.resize(self.datapath.geometry.slots() as usize, None);
         let mut used = Vec::new();
         let mut slots = Vec::new();
         let mut strays = Vec::new();
+        self.datapath.forget_policies();
         for (slot, session) in (0..).zip(&sessions) {
-            used.extend(self.datapath.adopt(slot));
+            self.datapath.adopt_lanes(slot, &mut used);
             if let Some(session) = session {
-                used.extend(session.counters.iter().map(|counter| one(counter.cell)));
-                used.extend(session.cells.iter().map(|&(_, cell)| one(cell)));
+                let counters = session.counters.iter().map(|counter| counter.cell);
+                for cell in counters.chain(session.cells.iter().map(|&(_, cell)| cell)) {
+                    self.datapath.adopt_cell(cell, &mut used);
+                }
                 self.shared.join(session.association, &session.cells);
                 self.sessions.count_in(session.association);
                 slots.push(slot);
-            } else if self.datapath.root(slot).0 != 0 {
+            } else if self.datapath.published_lanes(slot) != 0 {
                 strays.push(slot);
             } else {
                 continue;
@@ -53,7 +55,7 @@ impl Installer {
         self.datapath.allocator.reset(used);
 
         for slot in strays {
-            self.datapath.publish(slot, Root(0));
+            self.datapath.unpublish(slot);
             self.datapath.retire(Retired::Slot(slot));
         }
         slots
@@ -70,7 +72,7 @@ impl Installer {
             self.sessions.put(session);
             !is_intact
         });
-        self.datapath.index.retain(&owned);
+        self.datapath.retain_keys(&owned);
         self.unchecked = Some(0);
         slots
     }
@@ -93,10 +95,10 @@ impl Installer {
         buffers.resume(&self.datapath, session, &rules, now);
         self.schedule(session, &rules.urrs, now);
 
-        self.datapath.root(slot).0 != 0
-            && self.datapath.revision(slot).load(SeqCst) == session.revision
+        self.datapath.published_lanes(slot) == 2
+            && self.datapath.head(slot).revision.load(SeqCst) == session.revision
             && !session.is_releasing()
-            && keys.iter().all(|(key, _)| self.datapath.index.owner(key) == Some(slot))
+            && keys.iter().all(|(key, _)| self.datapath.index.lane(key) == Some(self.lane_for(key, slot, &rules)))
     }
 
     /// Publishes an inherited session's rules if the tables hold others.
@@ -104,7 +106,7 @@ impl Installer {
         let mut session = self.sessions.take(slot)?;
         let rules = session.rules();
         let revision = session.revision;
-        session.counters.iter().for_each(|counter| self.datapath.heap.reopen_counter(counter.cell));
+        session.counters.iter().for_each(|counter| self.datapath.reopen_counter(counter.cell));
 
         let reports = self.reinstall(&mut session, &rules, store, now);
         if let Err(refusal) = &reports {
@@ -118,7 +120,7 @@ impl Installer {
         }
 
         if why == Restore::RollBack || session.revision != revision {
-            self.datapath.revision(slot).store(session.revision, SeqCst);
+            self.datapath.head(slot).revision.store(session.revision, SeqCst);
             self.save(session, &rules.urrs, store, now);
         } else {
             self.schedule(&mut session, &rules.urrs, now);

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use upf_tables::heap::Ref;
+use upf_tables::layout::Ref;
 
 use crate::session::Owner;
 

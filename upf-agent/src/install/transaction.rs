@@ -2,20 +2,18 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use ipnet::IpNet;
 use pfcp::{CreateUrr, FailedRuleId, PdrId, UrrId, UsageReport, UsageReportTrigger as Trigger};
-use upf_tables::heap::{Head, Ref, SLOT_UNITS};
-use upf_tables::key::Kind;
-use upf_tables::rules::Root;
+use upf_tables::index::Kind;
+use upf_tables::layout::Ref;
 
 use super::counters;
-use super::draft::{Wanted, one};
+use super::draft::Wanted;
 use super::installer::{FinalReports, Installer};
 use crate::clock::Millis;
 use crate::compile::Tuning;
-use crate::datapath::{Key, Retired, field};
+use crate::datapath::{Key, Placed, Retired};
 use crate::session::usage::Usage;
-use crate::session::{Counter, Owner, Refusal, Rules, Session};
+use crate::session::{Counter, Refusal, Rules, Session};
 use crate::store::Store;
 use crate::store::record::Entry;
 
@@ -59,36 +57,26 @@ impl Installer {
         }
         let keys = self.keys(session, rules);
         let new_keys = self.new_keys(session, &keys)?;
-        let (root, wanted) = self.prepare(session, rules, before.is_none(), &new_keys.free)?;
+        let (placed, wanted) = self.prepare(session, rules, &new_keys.free)?;
 
         // Nothing fails from here on.
         if let Some(before) = before {
             self.journal_new_counters(before, rules, &wanted, store);
         }
-        if root.is_some() || !is_same {
+        if placed.changes_anything() || !is_same {
             session.revision = session.revision.wrapping_add(1);
-            self.datapath.revision(session.slot).store(session.revision, SeqCst);
+            self.datapath.head(session.slot).revision.store(session.revision, SeqCst);
         }
-        for &(_, cell, tuning) in &wanted.cells {
-            self.tune(cell, tuning, rules, &wanted, now);
-        }
-        for (key, _) in &keys {
-            if let Some(IpNet::V4(prefix)) = key.as_prefix() {
-                self.datapath.rows.mark_ues(prefix);
-            }
-        }
-        if let Some(root) = root {
-            self.datapath.publish(session.slot, root);
-        }
+        self.publish(session.slot, placed, &wanted, rules, keys.iter().map(|(key, _)| key), now);
 
         for (key, owner) in new_keys.taken_over {
-            self.take_over(key, owner, session.slot, store);
+            self.note_lost(key, owner, store);
         }
         if let Some(before) = before.filter(|_| !is_same) {
             self.remove_old_keys(before, &keys);
         }
+        self.switch_cells(session, &wanted);
         let reports = self.switch_counters(session, rules, before, wanted.counters, now);
-        self.switch_cells(session, wanted.cells.into_iter().map(|(owner, cell, _)| (owner, cell)).collect());
         if !is_same {
             self.register(session, Some(rules), before.map(|before| (before.session, before.rules)));
         }
@@ -96,6 +84,29 @@ impl Installer {
             self.sessions.count_in(session.association);
         }
         Ok(reports)
+    }
+
+    /// Sets the cells, publishes the rules, and leads all of their keys to them.
+    pub(super) fn publish<'a>(
+        &mut self,
+        slot: u32,
+        placed: Placed,
+        wanted: &Wanted,
+        rules: &Rules,
+        keys: impl Iterator<Item = &'a Key> + Clone,
+        now: Millis,
+    ) {
+        for &(_, cell, tuning) in &wanted.cells {
+            self.tune(cell, tuning, rules, wanted, now);
+        }
+        keys.clone().filter_map(Key::as_prefix).for_each(|prefix| self.datapath.rows.mark_ues(prefix));
+        self.datapath.publish(slot, placed);
+
+        for key in keys {
+            if self.datapath.lead(key, self.lane_for(key, slot, rules)).is_err() {
+                warn_limited!("cannot move {key} to its new session: the table of prefixes is full");
+            }
+        }
     }
 
     /// Sorts the keys that are not yet the session's, or refuses one that it cannot have.
@@ -140,22 +151,21 @@ impl Installer {
     }
 
     fn tune(&self, cell: Ref, tuning: Tuning, rules: &Rules, wanted: &Wanted, now: Millis) {
-        let heap = &self.datapath.heap;
+        let datapath = &self.datapath;
         match tuning {
-            Tuning::Meter { kbps, burst_ms } => heap.tune_meter(cell, kbps, burst_ms.unwrap_or(self.qos.burst_ms)),
-            Tuning::PacketRate { packets, period_ns } => heap.tune_packet_rate(cell, packets, period_ns),
+            Tuning::Meter { kbps, burst_ms } => {
+                _ = datapath.tune_meter(cell, kbps, burst_ms.unwrap_or(self.qos.burst_ms))
+            }
+            Tuning::PacketRate { packets, period_ns } => datapath.tune_packet_rate(cell, packets, period_ns),
             Tuning::Quota(index) if wanted.new.contains(&cell) => {
                 let urr = &rules.urrs[index];
-                heap.set_quota(cell, Usage::new(urr, now).quota(urr));
+                datapath.set_quota(cell, Usage::new(urr, now).quota(urr));
             }
             Tuning::Quota(_) => {}
         }
     }
 
-    fn take_over(&mut self, key: Key, owner: u32, slot: u32, store: &mut Store) {
-        if self.datapath.index.insert(&key, slot).is_err() {
-            warn_limited!("cannot move {key} to its new session: the table of prefixes is full");
-        }
+    fn note_lost(&mut self, key: Key, owner: u32, store: &mut Store) {
         if let Some(mut stale) = self.sessions.take(owner) {
             warn_limited!("{key} moves from session {:#x} to a newer one", stale.seid);
             stale.rare().lost.push(key);
@@ -167,7 +177,7 @@ impl Installer {
     fn remove_old_keys(&mut self, before: Before<'_>, kept: &[(Key, PdrId)]) {
         for (key, _) in self.keys(before.session, before.rules) {
             if kept.iter().all(|(kept, _)| *kept != key) {
-                self.datapath.index.remove(&key, before.session.slot);
+                self.datapath.remove_key(&key, before.session.slot);
             }
         }
     }
@@ -192,7 +202,7 @@ impl Installer {
             for old in &session.counters {
                 match new.iter_mut().find(|kept| kept.cell == old.cell) {
                     Some(kept) => *kept = Counter { bytes: old.bytes, packets: old.packets, ..*kept },
-                    None => self.datapath.retire(Retired::Extent(one(old.cell))),
+                    None => self.datapath.retire(Retired::Cell(old.cell)),
                 }
             }
             kept = std::mem::take(&mut session.usage);
@@ -212,7 +222,8 @@ impl Installer {
     }
 
     /// Moves on to these meters and quotas, and retires those that nobody uses any more.
-    fn switch_cells(&mut self, session: &mut Session, mut cells: Vec<(Owner, Ref)>) {
+    pub(super) fn switch_cells(&mut self, session: &mut Session, wanted: &Wanted) {
+        let cells: Vec<_> = wanted.cells.iter().map(|&(owner, cell, _)| (owner, cell)).collect();
         self.shared.join(session.association, &cells);
         for &(owner, cell) in &session.cells {
             let is_in_use = match owner.is_shared() {
@@ -220,25 +231,24 @@ impl Installer {
                 false => cells.contains(&(owner, cell)),
             };
             if !is_in_use {
-                self.datapath.retire(Retired::Extent(one(cell)));
+                self.datapath.retire(Retired::Cell(cell));
             }
         }
-        cells.shrink_to_fit();
         session.cells = cells;
     }
 
     /// Takes a session out of the tables, and credits its URRs with its very last packet.
     pub fn uninstall(&mut self, session: &mut Session, rules: &Rules, now: Millis) {
-        self.datapath.publish(session.slot, Root(0));
+        self.datapath.unpublish(session.slot);
         for (key, _) in self.keys(session, rules) {
-            self.datapath.index.remove(&key, session.slot);
+            self.datapath.remove_key(&key, session.slot);
         }
 
         counters::collect_and_close(&self.datapath, session, &rules.urrs, |_| true, now);
         for counter in &session.counters {
-            self.datapath.retire(Retired::Extent(one(counter.cell)));
+            self.datapath.retire(Retired::Cell(counter.cell));
         }
-        self.switch_cells(session, Vec::new());
+        self.switch_cells(session, &Wanted::default());
 
         self.register(session, None, Some((&Session::clone(session), rules)));
         self.sessions.set_timer(session, None);
@@ -262,7 +272,7 @@ impl Installer {
 
     /// Tells the program whether to copy a slot's packets to the trace. Its rules are then to be compiled again.
     pub fn mark_traced(&self, slot: u32, is_traced: bool) {
-        field!(self.datapath.heap, slot * SLOT_UNITS, Head.traced: u32).store(is_traced.into(), SeqCst);
+        self.datapath.head(slot).traced.store(is_traced.into(), SeqCst);
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 
-use upf_tables::key::SLOT_BITS;
+use upf_tables::slot::SLOT_BITS;
 
 use crate::config::Gtpu;
 use crate::session::{Session, Tunnel};

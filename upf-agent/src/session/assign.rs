@@ -3,11 +3,12 @@
 use std::net::IpAddr;
 
 use pfcp::{Cause, CreatePdr, CreatedPdr, FTeid, FailedRuleId, SourceInterface, Teid, UeIpAddress, ie_type};
-use upf_tables::heap::Geometry;
+use upf_tables::lane::Direction;
+use upf_tables::layout::Geometry;
 
 use super::profile::Profile;
 use super::refusal::Refusal;
-use super::rules::Rules;
+use super::rules::{Rules, is_downlink};
 use crate::config::catalog::Catalog;
 use crate::datapath::{Index, Key};
 
@@ -105,7 +106,8 @@ impl Assigner<'_> {
             let teid = match chosen.iter().find(is_same) {
                 Some(&(_, teid)) => teid,
                 None => {
-                    let teid = self.free_teid(rules, slot)?;
+                    let teid =
+                        self.free_teid(rules, self.geometry.lane(slot, Direction::downlink_if(is_downlink(pdr))))?;
                     chosen.retain(|&(known, _)| Some(known) != id);
                     chosen.extend(id.map(|id| (id, teid)));
                     fresh.push(teid);
@@ -126,10 +128,10 @@ impl Assigner<'_> {
         Ok(())
     }
 
-    /// A TEID that leads straight to the slot if one is free, and otherwise any.
-    fn free_teid(&self, rules: &Rules, slot: u32) -> Result<u32, Refusal> {
+    /// A TEID that leads straight to the lane if one is free, and otherwise any.
+    fn free_teid(&self, rules: &Rules, lane: u32) -> Result<u32, Refusal> {
         let candidates =
-            (0..64).map(|n| if n < 8 { self.geometry.teid_for(slot, rand::random()) } else { rand::random() });
+            (0..64).map(|n| if n < 8 { self.geometry.teid_for(lane, rand::random()) } else { rand::random() });
         let is_own = |teid| rules.pdrs.iter().any(|pdr| Rules::teid(pdr) == Some(teid));
         let mut free =
             candidates.filter(|&teid| teid != 0 && !is_own(teid) && self.index.owner(&Key::teid(teid)).is_none());

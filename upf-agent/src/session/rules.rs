@@ -7,6 +7,7 @@ use pfcp::{
     ApplyAction, CreateBar, CreateFar, CreatePdr, CreateQer, CreateUrr, CreatedHeader, DestinationInterface, FTeid,
     FarId, Ie, OuterHeaderCreation, Pdi, QerId, SourceInterface, TooLong, UrrId,
 };
+use upf_tables::lane::Direction;
 
 use super::profile::Profile;
 use crate::config::catalog::Catalog;
@@ -98,6 +99,16 @@ impl Rules {
 
     pub fn teid(pdr: &CreatePdr) -> Option<u32> {
         if let Some(FTeid::Fixed { teid, .. }) = pdr.pdi.f_teid { Some(teid.0) } else { None }
+    }
+
+    /// The lane that a local TEID leads to. One that PDRs of both directions have leads to the uplink lane.
+    pub fn lane_of_teid(&self, teid: u32) -> Direction {
+        Direction::downlink_if(self.pdrs.iter().filter(|pdr| Self::teid(pdr) == Some(teid)).all(is_downlink))
+    }
+
+    /// The lowest PDR ID.
+    pub fn first_pdr(&self) -> u16 {
+        self.pdrs.iter().map(|pdr| pdr.pdr_id.0).min().unwrap_or(0)
     }
 
     /// The URRs that ask for a report when an End Marker arrives on this tunnel.

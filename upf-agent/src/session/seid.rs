@@ -1,6 +1,6 @@
 //! A SEID is 40 random bits and the session's slot, masked by a hash of those bits.
 
-use upf_tables::key::SLOT_BITS;
+use upf_tables::slot::SLOT_BITS;
 
 fn mask(seid: u64) -> u64 {
     (seid & !SLOT_BITS).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::ops::DerefMut;
 
 use pfcp::{CreateUrr, ReportingTriggers, UsageReport, UsageReportTrigger as Trigger};
-use upf_tables::heap::Ref;
+use upf_tables::layout::Ref;
 
 use super::profile::Profile;
 use super::rules::Rules;

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use upf_tables::heap::Ref;
+use upf_tables::layout::Ref;
 
 use super::format::{List, current as record};
 use crate::config::Dialect;

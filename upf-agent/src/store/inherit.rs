@@ -1,5 +1,6 @@
 //! Reads what an earlier agent has left.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::net::IpAddr;
 use std::path::Path;
@@ -7,13 +8,13 @@ use std::{fs, io};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use pfcp::reliable::{CacheLimits, RequestKey};
-use upf_tables::heap::Meta;
+use upf_tables::layout::Meta;
 
 use super::format::current::{self as record, Entry};
 use super::journal::{self, Damage, End};
 use crate::clock::{self, Millis};
 use crate::config::catalog::Applications;
-use crate::datapath;
+use crate::datapath::{self, Predecessor};
 use crate::session::{Rules, Session, Tunnel};
 
 /// The directory, within the state directory, of a journal that could not be used.
@@ -85,6 +86,17 @@ impl Inherited {
         self.responses.push_back((RequestKey { peer, sequence, digest }, at, bytes.into()));
     }
 
+    /// Entries that say all of this but the responses.
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        let node = [Entry::Started(self.recovery), Entry::Applications(Cow::Borrowed(&self.applications))];
+        node.into_iter()
+            .chain(self.associations.values().cloned().map(Entry::Association))
+            .chain(self.requests.values().cloned().map(Entry::Request))
+            .chain(self.failed_paths.iter().map(|&peer| Entry::Path { peer, has_failed: true }))
+            .chain(self.end_markers.iter().map(|tunnel| Entry::EndMarker { tunnel: tunnel.into(), is_owed: true }))
+            .chain(self.sessions.iter().flatten().map(|session| Entry::Session(session.as_ref().into())))
+    }
+
     /// Reads the journal in a directory, which must belong to the tables with this identity and so many slots.
     pub(super) fn read(state_dir: &Path, identity: u64, slots: u32) -> anyhow::Result<Self> {
         let files = journal::files(state_dir)?;
@@ -107,18 +119,56 @@ impl Inherited {
     }
 }
 
-/// The tables and the state that an earlier agent left, if any. An error says why what is there cannot be used.
-pub fn inherit(state_dir: &Path, pin_dir: &Path) -> anyhow::Result<Option<(Meta, Inherited)>> {
-    let has_journal = !journal::files(state_dir)?.is_empty();
-    let meta = match datapath::pinned_meta(pin_dir)? {
-        None if has_journal => bail!("the journal's tables are gone, as they are after a reboot"),
-        None => return Ok(None),
-        Some(meta) => meta,
-    };
+/// What an earlier agent left.
+pub struct Legacy {
+    pub state: Inherited,
+    /// Its tables, unless the state is still that of the predecessor.
+    pub tables: Option<Meta>,
+    /// Tables of an older layout, whose sessions have not wholly moved on yet.
+    pub predecessor: Option<Predecessor>,
+}
 
-    let state = Inherited::read(state_dir, meta.identity, meta.geometry.slot_mask + 1)?;
-    ensure!(state.end.position() >= meta.journalled, "a part of the journal is missing");
-    Ok(Some((meta, state)))
+/// What an earlier agent left, if anything. An error says why what is there cannot be used.
+pub fn inherit(state_dir: &Path, pin_dir: &Path) -> anyhow::Result<Option<Legacy>> {
+    let read = |identity, slots, journalled| {
+        let mut state = Inherited::read(state_dir, identity, slots)?;
+        ensure!(state.end.position() >= journalled, "a part of the journal is missing");
+
+        // The end of an association is the end of all that it had.
+        for place in &mut state.sessions {
+            place.take_if(|session| !state.associations.contains_key(&session.association));
+        }
+        state.requests.retain(|_, request| state.associations.contains_key(&request.association));
+        Ok(state)
+    };
+    let has_journal = |meta: &Meta| journal::files_of(state_dir, meta.identity).is_ok_and(|files| !files.is_empty());
+
+    let predecessor = Predecessor::find(pin_dir)?;
+    let tables = match &predecessor {
+        None => datapath::pinned_meta(pin_dir)?,
+        Some(_) => datapath::pinned_meta(pin_dir).ok().flatten().filter(has_journal),
+    };
+    let state = match (&tables, &predecessor) {
+        (Some(meta), old) => {
+            old.iter().try_for_each(|old| journal::remove_files_of(state_dir, old.identity()))?;
+            read(meta.identity, meta.geometry.slots(), meta.journalled)?
+        }
+        (None, Some(old)) => {
+            discard_unfinished(state_dir, pin_dir)?;
+            read(old.identity(), old.slots(), old.journalled())?
+        }
+        (None, None) if journal::files(state_dir)?.is_empty() => return Ok(None),
+        (None, None) => bail!("the journal's tables are gone, as they are after a reboot"),
+    };
+    Ok(Some(Legacy { state, tables, predecessor }))
+}
+
+/// Removes the tables and the journal of a move from an older layout that never came to count.
+pub fn discard_unfinished(state_dir: &Path, pin_dir: &Path) -> io::Result<()> {
+    if let Some(identity) = datapath::pinned_identity(pin_dir) {
+        journal::remove_files_of(state_dir, identity)?;
+    }
+    datapath::discard_tables(pin_dir).map(drop)
 }
 
 /// Moves the journal to [`SET_ASIDE`], in place of whatever was there.

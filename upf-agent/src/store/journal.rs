@@ -59,6 +59,11 @@ pub struct End {
 }
 
 impl End {
+    /// Where a journal starts that follows this one and needs nothing of it.
+    pub fn successor(&self) -> Self {
+        Self { number: self.number + 1, version: VERSION, len: 0, older: 0 }
+    }
+
     /// The file's number and length in one word, as the tables record them.
     pub fn position(&self) -> u64 {
         u64::from(self.number) << 40 | self.len
@@ -119,6 +124,23 @@ pub fn files(dir: &Path) -> io::Result<Vec<(u32, PathBuf)>> {
     Ok(found)
 }
 
+/// The files that belong to the tables with this identity.
+pub fn files_of(dir: &Path, identity: u64) -> io::Result<Vec<PathBuf>> {
+    let mut found = Vec::new();
+    for (_, path) in files(dir)? {
+        let mut header = [0; HEADER];
+        let is_whole = File::open(&path)?.read_exact_at(&mut header, 0).is_ok();
+        if is_whole && take_header(&mut &header[..]).is_some_and(|(_, owner)| owner == identity) {
+            found.push(path);
+        }
+    }
+    Ok(found)
+}
+
+pub fn remove_files_of(dir: &Path, identity: u64) -> io::Result<()> {
+    files_of(dir, identity)?.into_iter().try_for_each(fs::remove_file)
+}
+
 /// The writing end.
 pub struct Journal {
     dir: PathBuf,
@@ -175,6 +197,15 @@ impl Journal {
             self.record.truncate(before);
         }
         self.record.len() - before
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    /// Bytes that the next `flush` writes.
+    pub fn unwritten(&self) -> usize {
+        self.record.len() - RECORD_HEADER
     }
 
     /// Writes the record. If that fails, it is kept for the next try.

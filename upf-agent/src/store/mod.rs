@@ -10,6 +10,6 @@ mod journal;
 mod writer;
 
 pub use format::{VERSION, current as record};
-pub use inherit::{Inherited, SET_ASIDE, inherit, read_all, set_aside};
+pub use inherit::{Inherited, Legacy, SET_ASIDE, discard_unfinished, inherit, read_all, set_aside};
 pub use journal::{Damage, files};
 pub use writer::Store;

@@ -9,7 +9,8 @@ use std::time::Instant;
 use pfcp::reliable::{RequestKey, ResponseCache};
 
 use super::format::current::{Entry, Response};
-use super::journal::{End, Journal};
+use super::inherit::Inherited;
+use super::journal::{self, End, Journal};
 use crate::clock::{self, Millis};
 use crate::datapath::Datapath;
 use crate::session::{Refusal, Session, Sessions};
@@ -21,6 +22,7 @@ const REQUEST_BYTES: u64 = 480;
 const RESPONSES_PER_STEP: usize = 512;
 const SESSIONS_PER_STEP: usize = 64;
 const SLOTS_PER_STEP: u32 = 4096;
+const LARGE_RECORD: usize = 1 << 20;
 
 /// What a compaction has still to copy into the new file.
 struct Compaction {
@@ -66,6 +68,26 @@ impl Store {
         let written = self.journal.flush().inspect_err(|error| warn_limited!("cannot write the journal: {error}"));
         datapath.note_journal(self.journal.position());
         written.is_ok()
+    }
+
+    /// Keeps what waits to be written small, in a long run of entries that need not count as one.
+    pub fn flush_if_large(&mut self) -> io::Result<()> {
+        if self.journal.unwritten() > LARGE_RECORD { self.journal.flush() } else { Ok(()) }
+    }
+
+    /// Makes this journal say all that an earlier agent's does.
+    pub fn write_whole(&mut self, state: &Inherited) -> io::Result<()> {
+        let responses = state.responses.iter().map(|(key, at, bytes)| response_entry(*at, *key, bytes));
+        for entry in state.entries().chain(responses).chain([Entry::Complete]) {
+            self.append(&entry);
+            self.flush_if_large()?;
+        }
+        self.journal.flush()
+    }
+
+    /// Removes the journal of other tables.
+    pub fn remove_journal_of(&self, identity: u64) -> io::Result<()> {
+        journal::remove_files_of(self.journal.dir(), identity)
     }
 
     /// Refuses a request that could not be journalled.
@@ -191,9 +213,9 @@ impl Store {
     }
 
     /// What a successor would find.
-    pub fn read_back(&mut self, dir: &tempfile::TempDir) -> super::inherit::Inherited {
+    pub fn read_back(&mut self, dir: &tempfile::TempDir) -> Inherited {
         self.journal.flush().unwrap();
-        super::inherit::Inherited::read(dir.path(), 7, 256).unwrap()
+        Inherited::read(dir.path(), 7, 256).unwrap()
     }
 }
 

@@ -5,22 +5,35 @@
 //! the packet's bytes as a native load reads them.
 #![cfg_attr(not(test), no_std)]
 
-pub mod cells;
-pub mod cpu;
-pub mod heap;
-pub mod key;
+pub mod action;
+pub mod atomic;
+pub mod buffer;
+pub mod counter;
+pub mod hop;
+pub mod index;
+pub mod lane;
+pub mod layout;
+pub mod limit;
+pub mod network;
+pub mod policy;
 pub mod reason;
 pub mod records;
-pub mod rules;
+pub mod row;
+pub mod scope;
+pub mod slot;
+pub mod v1;
 
-/// Version of everything that this crate lays out.
-pub const LAYOUT_VERSION: u32 = 1;
+#[doc(hidden)]
+pub use v1::{cells, cpu, heap, key, rules};
+
+/// Version of everything that this crate lays out, other than [`v1`].
+pub const LAYOUT_VERSION: u32 = 2;
 
 /// The largest frame that can be buffered or handed to the agent.
 pub const MAX_FRAME: usize = 10_208;
 
-/// The UDP port of GTP-U.
-pub const GTPU_PORT: u16 = 2152;
+#[doc(hidden)]
+pub use gtpu::PORT as GTPU_PORT;
 
 /// An IPv6 address, or an IPv4-mapped one, as two words in wire order.
 pub type Address = [u64; 2];
@@ -74,28 +87,48 @@ macro_rules! plain {
 }
 pub(crate) use plain;
 
-plain!(u8 = 1, u32 = 4, u64 = 8);
+plain!(u8 = 1, u16 = 2, u32 = 4, u64 = 8, Address = 16);
+
+/// Memory that packets and the agent change at the same time, and that both use through references.
+///
+/// # Safety
+///
+/// The type is `repr(C)`, at most a cache line long, and holds only integers. Those that packets change are atomic.
+pub unsafe trait Shared {}
+
+/// Implements [`Shared`] and fixes the size.
+macro_rules! shared {
+    ($($name:ty = $size:expr),* $(,)?) => {$(
+        // SAFETY: the callers' types are as the trait asks.
+        unsafe impl $crate::Shared for $name {}
+        const _: () = assert!(size_of::<$name>() == $size && $size <= 64);
+    )*};
+}
+pub(crate) use shared;
 
 #[cfg(test)]
 mod tests {
     use core::mem::offset_of;
 
     use super::*;
+    use crate::action::Action;
+    use crate::lane::{Direction, Lane, State};
+    use crate::row::Row;
+    use crate::slot::{Cell, Head};
 
-    /// Pinned tables of version 1 depend on all of these. Sizes are fixed where the types are defined.
+    /// Pinned tables of version 2 depend on all of these. Sizes are fixed where the types are defined.
     #[test]
-    fn the_layout_is_still_version_1() {
-        use {cpu::Row, heap::Head, rules::Action};
-        let row = [offset_of!(Row, traffic), offset_of!(Row, instances), offset_of!(Row, hops), cpu::ROW_BYTES];
-        assert_eq!((LAYOUT_VERSION, row), (1, [0x80, 0x1280, 0x2580, 0x39000]));
-        assert_eq!(
-            (heap::CHUNK_BYTES, heap::SLOT_UNITS, heap::HOME_AT, heap::BUFFER_UNITS),
-            (0x20_c000, 16, 6, [64, 320])
-        );
-        assert_eq!([offset_of!(Head, teid), offset_of!(Head, queue), offset_of!(Head, revision)], [16, 32, 48]);
-        assert_eq!([offset_of!(Action, counter), offset_of!(Action, kind), offset_of!(Action, extra)], [12, 24, 30]);
-        let geometry = heap::Geometry { slot_shift: 16, slot_mask: 0xffff, ..Plain::zeroed() };
-        assert_eq!(geometry.address_home(1, 0x0200_2d0a), 0xec56);
-        assert_eq!(key::digest(1, key::space(key::Kind::V6, 1), 2), 0x8e3a_ffb9_8312_924a);
+    fn the_layout_is_still_version_2() {
+        let row = [offset_of!(Row, tuned), offset_of!(Row, instances), offset_of!(Row, route_hops), row::ROW_BYTES];
+        assert_eq!((LAYOUT_VERSION, row), (2, [0x5c0, 0x37c0, 0x1d9c0, 0xc4000]));
+        assert_eq!((layout::CHUNK_BYTES, slot::SLOT_UNITS, buffer::BUFFER_UNITS), (0x82_4000, 12, [64, 320]));
+        assert_eq!([offset_of!(Lane, count), offset_of!(Lane, bucket), offset_of!(Head, revision)], [32, 48, 20]);
+        assert_eq!([offset_of!(Action, counter), offset_of!(Action, extra), offset_of!(Action, verb)], [24, 44, 48]);
+        assert_eq!(State::new(Direction::Downlink, 3, 7), State(0x7_0330));
+        assert_eq!([Cell::lane_counter(Direction::Uplink), Cell::lane_meter(Direction::Downlink)], [Cell(1), Cell(4)]);
+
+        let geometry = layout::Geometry { slot_shift: 16, slot_mask: 0xffff, ..Plain::zeroed() };
+        assert_eq!(geometry.ipv4_home(1, 0x0200_2d0a), 0xec56);
+        assert_eq!(index::digest(1, index::space(index::Kind::V6, 1), 2), 0x8e3a_ffb9_8312_924a);
     }
 }

@@ -3,7 +3,6 @@
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::Result;
-use upf_tables::GTPU_PORT;
 
 use super::site::Site;
 use super::yaml::Node;
@@ -31,7 +30,7 @@ pub fn read(root: &Node) -> Result<Site> {
         site.gtp_addresses.extend(own);
         site.gtp_advertised.extend(advertised);
         site.gtp_device = site.gtp_device.or_else(|| server.get("dev").text());
-        if server.get("port").parse("a port")?.is_some_and(|port: u16| port != GTPU_PORT) {
+        if server.get("port").parse("a port")?.is_some_and(|port: u16| port != gtpu::PORT) {
             site.leave(&server.get("port"), "GTP-U is always on port 2152");
         }
     }

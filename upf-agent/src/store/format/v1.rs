@@ -63,7 +63,7 @@ pub struct Response<'a> {
 }
 
 /// A request of the agent's that awaits its answer.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Request<'a> {
     pub peer: SocketAddr,
     pub sequence: u32,

@@ -30,7 +30,7 @@ pub enum Entry<'a> {
     EndMarker { tunnel: Tunnel, is_owed: bool },
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Association {
     pub id: u32,
     pub name: String,
@@ -46,7 +46,7 @@ pub struct Association {
     pub dialect: Option<Dialect>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Dialect {
     Open5gs,
     Free5gc,

@@ -1,0 +1,41 @@
+//! How a packet finds its session: the home slot of its key, then the index, then the prefix trie.
+
+use super::heap::Geometry;
+pub use crate::index::{BUCKET, Kind, Learned, Prefixed, digest, space};
+
+/// The bits of an index entry that hold the slot. The others hold the key's [`digest`].
+pub const SLOT_BITS: u64 = (1 << 24) - 1;
+
+/// What [`Head::address`](crate::heap::Head::address) holds for an IPv4 address in wire order.
+#[inline(always)]
+pub const fn home_key(instance: u8, address: u32) -> u64 {
+    (instance as u64) << 32 | address as u64
+}
+
+impl Geometry {
+    /// The slot that a TEID chosen by the UPF stands for.
+    #[inline(always)]
+    pub const fn teid_home(&self, teid: u32) -> u32 {
+        teid.wrapping_mul(self.teid_factor) >> (self.slot_shift & 31)
+    }
+
+    /// The TEID of `slot` that `random` picks.
+    pub const fn teid_for(&self, slot: u32, random: u32) -> u32 {
+        // Newton's iteration doubles the correct bits of the inverse, starting from three.
+        let (mut inverse, mut round) = (self.teid_factor, 0);
+        while round < 4 {
+            inverse = inverse.wrapping_mul(2_u32.wrapping_sub(self.teid_factor.wrapping_mul(inverse)));
+            round += 1;
+        }
+        (slot << self.slot_shift | random & ((1 << self.slot_shift) - 1)).wrapping_mul(inverse)
+    }
+
+    /// The slot that a session with this IPv4 address prefers. Neighbouring addresses take neighbouring slots, so a
+    /// pool does not collide with itself; the high bits and the instance move each pool to a place of its own.
+    #[inline(always)]
+    pub const fn address_home(&self, instance: u8, address: u32) -> u32 {
+        let address = u32::from_be(address);
+        let pool = address & !self.slot_mask | instance as u32;
+        address.wrapping_add(pool.wrapping_mul(0x9e37_79b1) >> (self.slot_shift & 31)) & self.slot_mask
+    }
+}

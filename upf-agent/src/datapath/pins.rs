@@ -1,0 +1,193 @@
+//! The pinned maps: their names, making and finding them, and removing them.
+
+use std::os::fd::{FromRawFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use anyhow::{Context, ensure};
+use aya::maps::MapData;
+use aya::util::KernelVersion;
+use upf_tables::index::BUCKET;
+use upf_tables::lane::Lane;
+use upf_tables::layout::{CHUNK_BYTES, CHUNK_UNITS, Meta};
+use upf_tables::row::ROW_BYTES;
+use upf_tables::slot::SLOT_UNITS;
+
+use super::links::{self, LINK_PREFIX};
+use super::memory::Mapping;
+
+/// Maps whose format depends on the layout. Their pins end in its version, so that two layouts can stand side by side.
+pub const VERSIONED: [&str; 6] = ["META", "LANES", "INDEX", "HEAP", "ROWS", "PREFIXES"];
+/// The same in version 1, whose pins have the bare names.
+pub const VERSION_1: [&str; 4] = ["META", "HEAP", "ROWS", "PREFIXES"];
+/// Maps that every layout shares.
+const COMMON: [&str; 7] = ["MACS", "FRAGMENTS", "EVENTS", "FRAMES", "NOTICES", "TRACES", "REPLIES"];
+
+/// Where one of the [`VERSIONED`] maps is pinned.
+pub fn path(dir: &Path, name: &str) -> PathBuf {
+    dir.join(format!("{name}_{}", upf_tables::LAYOUT_VERSION))
+}
+
+/// Refuses a kernel that is too old, and makes sure that `dir` is a directory on a bpffs.
+pub fn prepare_pin_dir(dir: &Path) -> anyhow::Result<()> {
+    if let Ok(kernel) = KernelVersion::current() {
+        ensure!(kernel >= KernelVersion::new(6, 1, 0), "Linux {kernel} is too old: upgrade to 6.1 or later");
+    }
+    let existing = dir.ancestors().find(|dir| dir.exists()).unwrap_or(Path::new("."));
+    ensure!(
+        rustix::fs::statfs(existing).is_ok_and(|found| found.f_type == libc::BPF_FS_MAGIC),
+        "{} is not on a bpffs: run `mount -t bpf bpf /sys/fs/bpf`, or point --pin-dir at one (`ip netns exec` hides it)",
+        dir.display()
+    );
+    fs::create_dir_all(dir).with_context(|| format!("cannot create {} (run as root)", dir.display()))
+}
+
+/// The start of `union bpf_attr` for `BPF_MAP_CREATE`.
+#[repr(C)]
+#[derive(Default)]
+pub struct MapAttributes {
+    pub map_type: u32,
+    pub key_size: u32,
+    pub value_size: u32,
+    pub max_entries: u32,
+    pub flags: u32,
+    pub inner_map_fd: u32,
+    pub numa_node: u32,
+    pub name: [u8; 16],
+}
+
+impl MapAttributes {
+    const ARRAY: u32 = 2;
+    const NUMA_NODE: u32 = 1 << 2;
+    const MMAPABLE: u32 = 1 << 10;
+
+    pub fn create(&self) -> io::Result<OwnedFd> {
+        const MAP_CREATE: i32 = 0;
+        // SAFETY: the attributes are readable for the size given, and hold no pointer.
+        let result = unsafe { libc::syscall(libc::SYS_bpf, MAP_CREATE, std::ptr::from_ref(self), size_of::<Self>()) };
+        // SAFETY: the descriptor is new.
+        if result < 0 { Err(io::Error::last_os_error()) } else { Ok(unsafe { OwnedFd::from_raw_fd(result as i32) }) }
+    }
+}
+
+/// One of the arrays that the agent maps into its memory.
+#[derive(Clone, Copy)]
+pub struct Array {
+    name: &'static str,
+    value_size: usize,
+    entries: u32,
+}
+
+impl Array {
+    pub const META: Self = Self { name: "META", value_size: size_of::<Meta>(), entries: 1 };
+
+    pub fn lanes(meta: &Meta) -> Self {
+        Self { name: "LANES", value_size: size_of::<Lane>(), entries: 2 * meta.geometry.slots() }
+    }
+
+    pub fn index(meta: &Meta) -> Self {
+        Self { name: "INDEX", value_size: size_of::<[u64; BUCKET]>(), entries: meta.geometry.slots() }
+    }
+
+    pub fn heap(meta: &Meta) -> Self {
+        Self { name: "HEAP", value_size: CHUNK_BYTES, entries: meta.geometry.end.div_ceil(CHUNK_UNITS) }
+    }
+
+    /// With the agent's own row.
+    pub fn rows(cpus: u32) -> Self {
+        Self { name: "ROWS", value_size: ROW_BYTES, entries: cpus + 1 }
+    }
+
+    /// Makes and pins the array, with its memory on a NUMA node if one is given.
+    pub fn create(self, dir: &Path, numa_node: Option<u32>) -> anyhow::Result<()> {
+        let mut attributes = MapAttributes {
+            map_type: MapAttributes::ARRAY,
+            key_size: size_of::<u32>() as u32,
+            value_size: self.value_size as u32,
+            max_entries: self.entries,
+            flags: MapAttributes::MMAPABLE | numa_node.map_or(0, |_| MapAttributes::NUMA_NODE),
+            numa_node: numa_node.unwrap_or(0),
+            ..MapAttributes::default()
+        };
+        attributes.name[..self.name.len()].copy_from_slice(self.name.as_bytes());
+        Ok(MapData::from_fd(attributes.create()?)?.pin(path(dir, self.name))?)
+    }
+
+    pub fn map(self, dir: &Path) -> anyhow::Result<Mapping> {
+        let mapping = Mapping::of_pin(&path(dir, self.name))?;
+        ensure!(mapping.len() == self.value_size * self.entries as usize, "the pinned table {} is damaged", self.name);
+        Ok(mapping)
+    }
+}
+
+/// Fails unless the maps of `names`, and those that every layout shares, are pinned.
+pub fn require_all(dir: &Path, names: &[&str], pin: impl Fn(&str) -> PathBuf) -> anyhow::Result<()> {
+    let own = names.iter().filter(|name| !pin(name).exists());
+    let missing: Vec<_> = own.chain(COMMON.iter().filter(|name| !dir.join(name).exists())).copied().collect();
+    ensure!(missing.is_empty(), "the pinned tables lack {}", missing.join(", "));
+    Ok(())
+}
+
+/// The identity of the pinned tables, finished or not.
+pub fn pinned_identity(dir: &Path) -> Option<u64> {
+    Some(Array::META.map(dir).ok()?.read::<Meta>(0).identity)
+}
+
+/// What the pinned tables say about themselves, if there are any.
+pub fn pinned_meta(dir: &Path) -> anyhow::Result<Option<Meta>> {
+    if VERSIONED.iter().map(|name| path(dir, name)).chain(COMMON.map(|name| dir.join(name))).all(|pin| !pin.exists()) {
+        return Ok(None);
+    }
+    require_all(dir, &VERSIONED, |name| path(dir, name))?;
+    let meta: Meta = Array::META.map(dir).context("the pinned tables are not Upfront's")?.read(0);
+    ensure!(meta.version != 0, "the pinned tables were never finished");
+    ensure!(meta.version == upf_tables::LAYOUT_VERSION, "the tables' layout, version {}, is unknown", meta.version);
+
+    let geometry = meta.geometry;
+    let is_sound = (10..=26).contains(&geometry.slot_shift)
+        && geometry.slot_mask == u32::MAX >> geometry.slot_shift
+        && geometry.lane_shift == geometry.slot_shift - 1
+        && geometry.holds == geometry.slots() * SLOT_UNITS;
+    ensure!(is_sound, "the pinned tables are damaged");
+    [Array::lanes, Array::index, Array::heap].iter().try_for_each(|array| array(&meta).map(dir).map(drop))?;
+    Ok(Some(meta))
+}
+
+/// Unpins those of these maps that are pinned, in order. Returns whether there were any.
+pub fn unpin_maps(pins: impl IntoIterator<Item = PathBuf>) -> io::Result<bool> {
+    let mut any = false;
+    for pin in pins {
+        match fs::remove_file(pin) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            removed => any = removed.map(|()| true)?,
+        }
+    }
+    Ok(any)
+}
+
+/// Unpins the tables of this layout, and leaves an older one's as they are.
+pub fn discard_tables(dir: &Path) -> io::Result<bool> {
+    unpin_maps(VERSIONED.map(|name| path(dir, name)))
+}
+
+/// Removes the program from every interface, and the tables of every layout. Returns whether there was anything.
+pub fn detach(dir: &Path) -> anyhow::Result<bool> {
+    remove_pins(dir).with_context(|| format!("cannot empty {} (run as root)", dir.display()))
+}
+
+fn remove_pins(dir: &Path) -> io::Result<bool> {
+    let entries = match fs::read_dir(dir) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+        entries => entries?,
+    };
+    let mut any = false;
+    for entry in entries {
+        let entry = entry?;
+        if entry.file_name().to_string_lossy().starts_with(LINK_PREFIX) {
+            links::unpin(&entry.path())?;
+            any = true;
+        }
+    }
+    any |= discard_tables(dir)?;
+    Ok(unpin_maps(VERSION_1.iter().chain(&COMMON).map(|name| dir.join(name)))? || any)
+}

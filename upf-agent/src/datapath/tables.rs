@@ -1,0 +1,195 @@
+//! The tables as a whole, and what waits in them for a grace period.
+
+use std::collections::VecDeque;
+use std::mem::offset_of;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Release, SeqCst};
+
+use anyhow::Context;
+use upf_tables::Plain;
+use upf_tables::layout::{Geometry, Meta, Ref};
+use upf_tables::reason::Reason;
+use upf_tables::records::{Injected, inject};
+use upf_tables::slot::{Head, SLOT_UNITS};
+
+use super::allocator::{Allocator, Extent, Slots};
+use super::grace::Grace;
+use super::hops::PeerPlaces;
+use super::index::Index;
+use super::links::Links;
+use super::load::{self, Rings};
+use super::memory::{Heap, Mapping};
+use super::policies::Policies;
+use super::predecessor::Predecessor;
+use super::rows::Rows;
+use super::sizes::Sizes;
+use crate::clock::Jiffies;
+use crate::config::Config;
+use crate::host::Waker;
+
+/// What waits until no packet can still be using the rules that were just replaced.
+#[derive(Debug)]
+pub enum Retired {
+    Extent(Extent),
+    Cell(Ref),
+    /// One use of a policy.
+    Policy(Ref),
+    /// The room for a binding in the lane with this number.
+    Lane(u32),
+    Slot(u32),
+}
+
+pub struct Datapath {
+    pub heap: Heap,
+    pub index: Index,
+    pub rows: Rows,
+    pub links: Links,
+    pub slots: Slots,
+    pub allocator: Allocator,
+    pub peers: PeerPlaces,
+    pub geometry: Geometry,
+    pub jiffies: Jiffies,
+    pub(super) lanes: Mapping,
+    /// By lane: whether packets may be reading the binding in it.
+    pub(super) busy_lanes: Vec<bool>,
+    /// By slot: a bit for each of its units that is a cell in use.
+    pub(super) taken_cells: Vec<u16>,
+    pub(super) policies: Policies,
+    meta: Mapping,
+    grace: Grace,
+    retired: VecDeque<(u64, Retired)>,
+}
+
+impl Datapath {
+    /// Loads the program over the tables that `adopted` describes, or over new ones with room for all that a
+    /// predecessor's hold. Nothing is attached yet.
+    pub fn open(
+        config: &Config,
+        adopted: Option<Meta>,
+        predecessor: Option<&Predecessor>,
+        numa_node: Option<u32>,
+        waker: Arc<Waker>,
+    ) -> anyhow::Result<(Self, Rings)> {
+        let meta = match adopted {
+            Some(meta) => meta,
+            None => {
+                let sizes = predecessor.into_iter().map(Predecessor::sizes).fold(Sizes::configured(config), Sizes::max);
+                load::create(config, sizes.lay_out()?, numa_node)?
+            }
+        };
+        let mut loaded = load::load(config, &meta)?;
+        let clock = Injected { kind: inject::CLOCK, ..Injected::zeroed() };
+        let jiffy = loaded.links.inject(&[clock.bytes(), &[0; 14]].concat()).context("cannot run the XDP program")?;
+
+        let geometry = meta.geometry;
+        let datapath = Self {
+            heap: Heap::new(loaded.heap),
+            index: Index::new(loaded.index, geometry, loaded.prefixes)?,
+            rows: Rows::new(loaded.rows, geometry),
+            links: loaded.links,
+            slots: Slots::new(geometry.slots()),
+            allocator: Allocator::new(geometry.dynamic..geometry.end),
+            peers: PeerPlaces::default(),
+            geometry,
+            jiffies: Jiffies::starting_at(jiffy),
+            lanes: loaded.lanes,
+            busy_lanes: vec![false; 2 * geometry.slots() as usize],
+            taken_cells: vec![0; geometry.slots() as usize],
+            policies: Policies::default(),
+            meta: loaded.meta,
+            grace: Grace::start(waker)?,
+            retired: VecDeque::new(),
+        };
+        if let Some(predecessor) = predecessor.filter(|_| adopted.is_none()) {
+            datapath.inherit_labels(predecessor);
+        }
+        Ok((datapath, loaded.rings))
+    }
+
+    pub fn meta(&self) -> Meta {
+        self.meta.read(0)
+    }
+
+    /// How many different policies the sessions have.
+    pub fn policy_count(&self) -> usize {
+        self.policies.len()
+    }
+
+    /// Forgets who uses the policies, before each lane is adopted.
+    pub fn forget_policies(&mut self) {
+        self.policies = Policies::default();
+    }
+
+    /// Records how much of the journal exists. The first call makes the tables fit to be adopted.
+    pub fn note_journal(&self, position: u64) {
+        self.meta.u64(offset_of!(Meta, journalled)).store(position, Release);
+        self.meta.u32(offset_of!(Meta, version)).store(upf_tables::LAYOUT_VERSION, Release);
+    }
+
+    /// Runs a frame, given in parts, through the program. Returns an outcome or the reason for a drop.
+    pub fn inject(&mut self, header: Injected, parts: &[&[u8]]) -> Option<u32> {
+        let data = [&[header.bytes()], parts].concat().concat();
+        self.links.inject(&data).inspect_err(|error| warn_limited!("cannot inject a packet: {error}")).ok()
+    }
+
+    /// Counts a drop by the agent, as the program counts its own.
+    pub fn note_drop(&self, slot: u32, reason: Reason) {
+        self.rows.count_drops(reason, 1);
+        if slot <= self.geometry.slot_mask {
+            self.head(slot).last_drop.store(reason as u8, SeqCst);
+        }
+    }
+
+    pub fn head(&self, slot: u32) -> &Head {
+        self.heap.shared(slot * SLOT_UNITS)
+    }
+
+    /// Readies a free slot for a new session.
+    pub fn clear_slot(&mut self, slot: u32, generation: u32, first_pdr: u16) {
+        self.heap.write(slot * SLOT_UNITS, &[0; size_of::<Head>()]);
+        self.head(slot).generation.store(generation, Release);
+        self.head(slot).first_pdr.store(first_pdr, Release);
+        self.taken_cells[slot as usize] = 0;
+    }
+
+    pub fn retire(&mut self, what: Retired) {
+        self.retired.push_back((self.grace.ticket(), what));
+    }
+
+    /// Whether `reclaim` has something to do.
+    pub fn can_reclaim(&self) -> bool {
+        self.retired.front().is_some_and(|&(ticket, _)| self.grace.is_over(ticket))
+    }
+
+    /// Frees at most `budget` things whose grace period is over.
+    pub fn reclaim(&mut self, budget: usize) {
+        for _ in 0..budget {
+            let Some((_, retired)) = self.can_reclaim().then(|| self.retired.pop_front()).flatten() else { break };
+            match retired {
+                Retired::Extent(extent) => self.allocator.give(extent),
+                Retired::Cell(cell) => self.give_cell(cell),
+                Retired::Policy(policy) => self.policies.release(&self.heap, &mut self.allocator, policy),
+                Retired::Lane(lane) => {
+                    self.busy_lanes[lane as usize] = false;
+                    self.move_into(lane);
+                }
+                Retired::Slot(slot) => {
+                    self.discard_buffered(slot);
+                    self.slots.give(slot);
+                }
+            }
+        }
+    }
+
+    /// Starts a grace period for what has been retired. Call it once the journal no longer refers to those things.
+    pub fn start_grace(&self) {
+        if let Some(&(ticket, _)) = self.retired.back() {
+            self.grace.request(ticket);
+        }
+    }
+
+    /// Blocks until every packet that is in the program now has left it.
+    pub fn await_grace(&self) {
+        self.grace.wait();
+    }
+}

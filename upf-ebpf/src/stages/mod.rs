@@ -1,0 +1,26 @@
+//! The stages, in the order in which a packet meets them. Each returns "go on" or the packet's [`Stop`].
+//!
+//! [`Stop`]: crate::context::Stop
+
+pub mod parse;
+
+pub mod session;
+
+pub mod inspect;
+
+pub mod matching;
+
+pub mod buffer;
+
+pub mod route;
+
+pub mod enforce;
+
+pub mod rewrite;
+
+pub mod send;
+
+pub mod finish;
+
+// What the stages above call on.
+mod fib;

@@ -1,0 +1,20 @@
+//! The frame, and checked views of its headers with named fields.
+
+pub mod checksum;
+mod datagram;
+mod ethernet;
+mod frame;
+mod gtpu;
+mod injected;
+mod ipv4;
+mod ipv6;
+mod transport;
+
+pub use self::gtpu::{Gtpu, GtpuWord, PayloadStart, ShortExtension};
+pub use datagram::{Datagram, OuterIp};
+pub use ethernet::{EtherType, Ethernet, Link, VlanTag};
+pub use frame::{Cursor, Frame, Header, View, redirect};
+pub use injected::InjectedHeader;
+pub use ipv4::{Ipv4, is_routable_ipv4};
+pub use ipv6::{Ipv6, Ipv6Extension, is_routable_ipv6};
+pub use transport::{Ports, Tcp, TcpOption, Udp, protocol};

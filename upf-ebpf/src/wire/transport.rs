@@ -1,0 +1,140 @@
+//! UDP (RFC 768), TCP (RFC 9293), and what filters read of other transports.
+
+use super::checksum;
+use super::frame::{Field, header};
+
+/// IP protocol numbers.
+pub mod protocol {
+    pub const HOP_BY_HOP: u32 = 0;
+    pub const TCP: u32 = 6;
+    pub const UDP: u32 = 17;
+    pub const ROUTING: u32 = 43;
+    pub const FRAGMENT: u32 = 44;
+    pub const ESP: u32 = 50;
+    pub const AH: u32 = 51;
+    pub const DESTINATION_OPTIONS: u32 = 60;
+    pub const SCTP: u32 = 132;
+}
+
+header!(
+    /// The ports of UDP, TCP or SCTP, or the SPI of IPsec.
+    Ports: 4
+);
+
+impl Ports {
+    /// Where the SPI is in an Authentication Header.
+    pub const IN_AH: usize = 4;
+    const BOTH: Field<u32> = Field::at(0);
+
+    /// In wire order.
+    #[inline(always)]
+    pub fn both(self) -> u32 {
+        self.0.get(Self::BOTH)
+    }
+}
+
+header!(Udp: 8);
+
+impl Udp {
+    const SOURCE_PORT: Field<u16> = Field::at(0);
+    const DESTINATION_PORT: Field<u16> = Field::at(2);
+    const LENGTH: Field<u16> = Field::at(4);
+    const CHECKSUM: Field<u16> = Field::at(6);
+    const LENGTH_AND_CHECKSUM: Field<u32> = Field::at(4);
+
+    #[inline(always)]
+    pub fn source_port(self) -> u32 {
+        self.0.number(Self::SOURCE_PORT)
+    }
+
+    #[inline(always)]
+    pub fn is_to(self, port: u16) -> bool {
+        self.0.get(Self::DESTINATION_PORT) == port.to_be()
+    }
+
+    #[inline(always)]
+    pub fn len(self) -> u32 {
+        self.0.number(Self::LENGTH)
+    }
+
+    /// Writes the header without a checksum.
+    #[inline(always)]
+    pub fn write(self, source_port: u16, destination_port: u16, len: u32) {
+        self.0.set(Self::SOURCE_PORT, source_port.to_be());
+        self.0.set(Self::DESTINATION_PORT, destination_port.to_be());
+        self.0.set(Self::LENGTH_AND_CHECKSUM, (len as u16).to_be().into());
+    }
+
+    /// Fills in the checksum, given the sum of the IP addresses and the datagram.
+    #[inline(always)]
+    pub fn set_checksum(self, sum: u16) {
+        let rest_of_pseudo_header = u32::from(self.0.get(Self::LENGTH)) + u32::from((protocol::UDP as u16).to_be());
+        let checksum = !checksum::fold(u32::from(sum) + rest_of_pseudo_header);
+        self.0.set(Self::CHECKSUM, if checksum == 0 { u16::MAX } else { checksum });
+    }
+}
+
+header!(Tcp: 20);
+
+impl Tcp {
+    /// The most bytes of options.
+    pub const MAX_OPTIONS: u32 = 40;
+    const DATA_OFFSET: Field<u8> = Field::at(12);
+    const FLAGS: Field<u8> = Field::at(13);
+    const CHECKSUM: Field<u16> = Field::at(16);
+    const SYN: u8 = 2;
+
+    /// With the options.
+    #[inline(always)]
+    pub fn header_len(self) -> u32 {
+        u32::from(self.0.get(Self::DATA_OFFSET) >> 4) * 4
+    }
+
+    #[inline(always)]
+    pub fn is_syn(self) -> bool {
+        self.0.get(Self::FLAGS) & Self::SYN != 0
+    }
+
+    /// Lowers the MSS in an option that lies `offset` bytes into this header.
+    #[inline(always)]
+    pub fn limit_mss(self, option: TcpOption, offset: u32, most: u32) {
+        let old = option.0.get(TcpOption::MSS);
+        option.0.set_number(TcpOption::MSS, option.0.number(TcpOption::MSS).min(most));
+        let new = option.0.get(TcpOption::MSS);
+
+        // At an odd offset, the bytes fall in the opposite halves of the checksum's words.
+        let turn = (offset & 1) * u8::BITS;
+        let amended = checksum::amend(self.0.get(Self::CHECKSUM), old.rotate_left(turn), new.rotate_left(turn));
+        self.0.set(Self::CHECKSUM, amended);
+    }
+}
+
+header!(
+    /// The start of a TCP option, which is all of an MSS option.
+    TcpOption: 4
+);
+
+impl TcpOption {
+    const KIND: Field<u8> = Field::at(0);
+    const LENGTH: Field<u8> = Field::at(1);
+    const MSS: Field<u16> = Field::at(2);
+    const END: u8 = 0;
+    const NO_OPERATION: u8 = 1;
+    const MAXIMUM_SEGMENT_SIZE: u8 = 2;
+
+    #[inline(always)]
+    pub fn is_end(self) -> bool {
+        self.0.get(Self::KIND) == Self::END
+    }
+
+    #[inline(always)]
+    pub fn is_mss(self) -> bool {
+        self.0.get(Self::KIND) == Self::MAXIMUM_SEGMENT_SIZE && self.len() == 4
+    }
+
+    /// Never zero, so that a walk over options ends.
+    #[inline(always)]
+    pub fn len(self) -> u32 {
+        if self.0.get(Self::KIND) == Self::NO_OPERATION { 1 } else { self.0.get(Self::LENGTH).max(2).into() }
+    }
+}
