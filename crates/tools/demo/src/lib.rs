@@ -15,3 +15,4 @@ pub mod plan;
 mod probes;
 pub mod scenarios;
 pub mod traffic;
+pub mod vlan;

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use upfront_demo::network::{Network, Plan, SERVER};
 use upfront_demo::scenarios::{Script, note, step};
+use upfront_demo::vlan;
 
 /// Builds a 5G network in private namespaces from the real programs, and checks it with real packets. Needs root.
 #[derive(Parser)]
@@ -24,6 +25,9 @@ struct Cli {
     #[arg(long, value_name = "UES", num_args = 0..=1, default_missing_value = "100000", exclusive = true)]
     #[arg(value_parser = clap::value_parser!(u32).range(100..=1_000_000))]
     bench: Option<u32>,
+    /// Be the VLAN device of a data network
+    #[arg(long = vlan::FLAG, value_name = "ID", hide = true, exclusive = true)]
+    vlan_device: Option<u16>,
 }
 
 fn play(cli: &Cli) -> Result<()> {
@@ -75,9 +79,10 @@ fn keep(network: &Network) -> Result<()> {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    let outcome = match cli.bench {
-        Some(ues) => upfront_demo::bench::run(ues).map(|figures| println!("{figures:#}")),
-        None => play(&cli),
+    let outcome = match (cli.bench, cli.vlan_device) {
+        (Some(ues), _) => upfront_demo::bench::run(ues).map(|figures| println!("{figures:#}")),
+        (_, Some(id)) => vlan::relay(id),
+        _ => play(&cli),
     };
 
     match outcome {

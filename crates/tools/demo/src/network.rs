@@ -39,6 +39,8 @@ pub enum Program {
 /// The hosts, and the programs that have been started on them.
 pub struct Network {
     processes: Vec<(Program, Process)>,
+    /// Processes that stand in for equipment, and run as long as the network.
+    pub(crate) equipment: Vec<Process>,
     hosts: Hosts,
     /// The UE's K and OPc, made up for this run.
     pub keys: [String; 2],
@@ -78,6 +80,7 @@ impl Network {
         let secret = || hex::encode(nas::random::<16>());
         let network = Self {
             processes: Vec::new(),
+            equipment: Vec::new(),
             hosts,
             keys: [secret(), secret()],
             token: secret(),

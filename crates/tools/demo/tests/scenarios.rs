@@ -70,6 +70,12 @@ fn a_ue_attaches_and_its_traffic_crosses_xdp() {
 }
 
 #[test]
+fn a_dual_stack_ues_traffic_crosses_a_tagged_n6_on_the_tuned_path() {
+    let tagged = ["vlan:ethertype:ip:tcp", "vlan:ethertype:ipv6:tcp", "vlan:ethertype:ipv6:icmpv6"];
+    play("operator", &[&tagged[..], &["gtp:ip:tcp", "gtp:ipv6:tcp", "Router Advertisement"]].concat());
+}
+
+#[test]
 fn packets_for_an_idle_ue_arrive_in_order_after_paging() {
     play(
         "paging",

@@ -152,7 +152,7 @@ impl Installation<'_> {
             after.drops
         );
 
-        let percent = |part: u64| 100.0 * part as f64 / sent as f64;
+        let percent = |part: u64| 100.0 * part as f64 / forwarded as f64;
         let general = after.general_packets.zip(before.general_packets).map(|(after, before)| after - before);
         Ok(Audit { tuned_percent: general.map(|count| 100.0 - percent(count)) })
     }
@@ -193,7 +193,7 @@ impl std::ops::AddAssign for Tally {
 /// What became of the packets of a [`Tally`].
 #[derive(Clone, Copy, Debug)]
 pub struct Audit {
-    /// The share that kept off the program's general path, if the agent tells.
+    /// The share of the forwarded ones that took the program's tuned path, if the agent tells.
     pub tuned_percent: Option<f64>,
 }
 

@@ -33,7 +33,7 @@ pub struct SiteCost {
     pub route_lookups: f64,
     /// The share of the timed packets that was forwarded. The rest was above a rate limit.
     pub forwarded_percent: f64,
-    /// The share that kept off the program's general path, if the agent tells.
+    /// The share of the forwarded ones that took the program's tuned path, if the agent tells.
     pub tuned_percent: Option<f64>,
 }
 

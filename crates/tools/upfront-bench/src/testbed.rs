@@ -190,7 +190,7 @@ pub struct Counters {
     traffic: BTreeMap<String, Forwarded>,
     /// By reason.
     pub drops: BTreeMap<String, u64>,
-    /// Packets that took the general path. An older agent may not tell.
+    /// Forwarded packets that took the general path. An older agent may not tell.
     pub general_packets: Option<u64>,
 }
 

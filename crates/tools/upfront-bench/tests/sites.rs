@@ -17,11 +17,13 @@ fn on_site<T: Send>(site: &str, work: impl FnOnce(&Installation) -> Result<T> + 
 }
 
 #[test]
-fn every_packet_of_every_named_site_is_forwarded_rightly_or_counted_as_above_its_limit() -> Result<()> {
+fn every_packet_of_every_named_site_is_forwarded_rightly_on_the_tuned_path_or_counted_as_above_its_limit() -> Result<()>
+{
     for site in Site::named() {
         let effort = if site.at_rate_limit { Effort { batch: 500_000, ..BRIEF } } else { BRIEF };
         let cost = on_site(&site.name, |installation| sites::measure(installation, effort))?;
         assert_eq!(cost.forwarded_percent < 100.0, site.at_rate_limit, "{cost:?}");
+        assert!(cost.tuned_percent > Some(99.0), "{cost:?}");
     }
     Ok(())
 }

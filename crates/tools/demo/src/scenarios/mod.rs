@@ -6,6 +6,7 @@ mod attach;
 mod deregister;
 mod handover;
 mod narration;
+mod operator;
 mod paging;
 mod plans;
 mod qos_flow;

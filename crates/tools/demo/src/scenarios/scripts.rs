@@ -1,8 +1,8 @@
 //! Every scenario, in the order of `--help`. A new one is a file beside this and a row here.
 
 use super::{
-    amfs, anchors, attach, deregister, handover, paging, qos_flow, relocation, roaming, slice_admission, slice_limits,
-    slice_validity, start, ulcl,
+    amfs, anchors, attach, deregister, handover, operator, paging, qos_flow, relocation, roaming, slice_admission,
+    slice_limits, slice_validity, start, ulcl,
 };
 use crate::network::Network;
 use crate::plan::Plan;
@@ -53,6 +53,12 @@ const SCRIPTS: &[Script] = &[
         about: "A UE registers, pings and transfers data through XDP",
         plan: Plan::default,
         play: |network, recorded| attach::play(network, recorded),
+    },
+    Script {
+        name: "operator",
+        about: "A dual-stack UE's IPv4 and IPv6 cross a tagged N6 with filters, all on the tuned path",
+        plan: operator::plan,
+        play: |network, _| operator::play(network),
     },
     Script {
         name: "paging",
