@@ -28,6 +28,7 @@ mod forwarding {
     mod matching;
     mod reference;
     mod spreading;
+    mod tuned;
 }
 
 mod features {
@@ -56,4 +57,5 @@ mod operating {
     mod startup;
     mod state;
     mod trace;
+    mod upgrade;
 }

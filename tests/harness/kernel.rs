@@ -1,7 +1,9 @@
 //! The attached XDP program, run on single frames with `BPF_PROG_TEST_RUN`, and other system calls.
 
+use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::path::Path;
 
 use serde_json::Value;
 
@@ -95,6 +97,38 @@ impl Program {
         unsafe { bpf(PROG_TEST_RUN, &mut run) };
         out.truncate(run.size_out as usize);
         ([Verdict::Aborted, Verdict::Drop, Verdict::Pass, Verdict::Send, Verdict::Send][run.verdict as usize], out)
+    }
+}
+
+/// The start of `union bpf_attr` for a new map.
+#[repr(C)]
+struct MapCreate {
+    map_type: u32,
+    key_size: u32,
+    value_size: u32,
+    max_entries: u32,
+    flags: u32,
+}
+
+/// Makes a BPF array that can be mapped, fills it with values of this size, and pins it.
+pub fn pin_array(pin: &Path, values: &[u8], value_size: usize) {
+    const MAP_CREATE: i32 = 0;
+    const MAP_UPDATE_ELEM: i32 = 2;
+    const OBJ_PIN: i32 = 6;
+    const ARRAY: u32 = 2;
+    const MMAPABLE: u32 = 1 << 10;
+    let max_entries = (values.len() / value_size) as u32;
+    let mut map =
+        MapCreate { map_type: ARRAY, key_size: 4, value_size: value_size as u32, max_entries, flags: MMAPABLE };
+    let path = CString::new(pin.as_os_str().as_encoded_bytes()).unwrap();
+
+    // SAFETY: the keys, the values and the path are as long as the map and the commands take them to be.
+    unsafe {
+        let map = OwnedFd::from_raw_fd(bpf(MAP_CREATE, &mut map));
+        for (key, value) in (0_u32..).zip(values.chunks_exact(value_size)) {
+            bpf(MAP_UPDATE_ELEM, &mut [map.as_raw_fd() as u64, &raw const key as u64, value.as_ptr() as u64, 0]);
+        }
+        bpf(OBJ_PIN, &mut [path.as_ptr() as u64, map.as_raw_fd() as u64]);
     }
 }
 

@@ -119,3 +119,30 @@ fn an_ordinary_start_session_and_restart_log_no_warning() {
     sleep(QUIET);
     assert!(!bed.agent.log().contains("WARN"));
 }
+
+#[test]
+fn the_tables_are_placed_on_the_numa_node_of_the_network_card() {
+    const ON_A_NODE: &str = "map_flags:\t0x404";
+    let net = Net::new();
+    let agent = Agent::new(&net);
+    let tables_on_a_node = || {
+        let files = std::fs::read_dir(format!("/proc/{}/fdinfo", agent.with_process(|it| it.id()))).unwrap().flatten();
+        files.filter(|file| std::fs::read_to_string(file.path()).is_ok_and(|info| info.contains(ON_A_NODE))).count()
+    };
+    agent.start();
+    assert_eq!(tables_on_a_node(), 0, "a veth has no card");
+    agent.stop();
+    stdout_of(agent.command_on_state("detach"));
+
+    let card = format!(
+        "mount -t tmpfs card /sys/class/net && cd /sys/class/net && mkdir -p n3/device && echo {} > n3/ifindex \
+         && echo 0 > n3/device/numa_node && exec \"$@\"",
+        net.upf.ifindex("n3").unwrap()
+    );
+    let run = agent.run_command();
+    let mut command = net.upf.command("unshare");
+    command.args(["--mount", "sh", "-c", &card, "sh"]).arg(run.get_program()).args(run.get_args());
+    agent.spawn_command(&mut command);
+    agent.wait_ready();
+    assert_eq!(tables_on_a_node(), 4);
+}

@@ -31,6 +31,14 @@ impl<'a> Cells<'a> {
         if cell.is_some() { maps::object(cell.place(self.slot)) } else { None }
     }
 
+    /// Starts to load the slot's first spare cell. Its address does not wait for the lane, so the two misses overlap.
+    #[inline(always)]
+    pub fn prefetch(self) {
+        if let Some(word) = self.get::<AtomicI64>(Cell::FIRST_SPARE) {
+            word.get();
+        }
+    }
+
     /// A cell and its busy half, which is either its own or a lane's.
     #[inline(always)]
     fn halves<T, Busy>(

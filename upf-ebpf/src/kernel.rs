@@ -75,14 +75,6 @@ pub fn opaque(mut value: usize) -> usize {
     value
 }
 
-/// The same value, so that what is worked out from it is not moved ahead of this point, where it may be wasted.
-#[inline(always)]
-pub fn from_here(mut value: usize) -> usize {
-    // SAFETY: as in `opaque`.
-    unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nostack, nomem)) };
-    value
-}
-
 /// The condition, which the compiler is to expect to hold.
 #[inline(always)]
 pub fn likely(condition: bool) -> bool {
@@ -103,10 +95,10 @@ pub fn below<const LIMIT: usize>(value: usize) -> usize {
 /// The first result of `test` on the entries of an array. The first entry costs no loop, and the rest little code.
 #[inline(always)]
 pub fn search<T, R, const N: usize>(entries: &[T; N], test: impl Fn(&T) -> Option<R>) -> Option<R> {
-    if let Some(result) = test(&entries[0]) {
-        return Some(result);
+    let first = test(&entries[0]);
+    if likely(first.is_some()) {
+        return first;
     }
-    core::hint::cold_path();
     let mut index = 1;
     while index < N {
         if let Some(result) = test(&entries[index]) {

@@ -10,7 +10,7 @@ use upf_tables::action::Verb;
 use upf_tables::hop::{HOLDS, Hold};
 use upf_tables::network::{HOST_MAC, Instance, role};
 use upf_tables::reason::Reason;
-use upf_tables::{mapped, unmapped};
+use upf_tables::{MAX_FRAME, mapped, unmapped};
 
 use crate::context::{FibQuery, General, Packet, Step, Stop, Way};
 use crate::kernel::{Word, below, is_ahead, jiffies};
@@ -54,6 +54,11 @@ pub fn resolve_hop(packet: &mut Packet<General>) -> Step {
             return Err(Reason::NoRoute.into());
         }
         leave_by_other_link(packet)?;
+    }
+    if is_tunnel && packet.has_ipv6_peer && packet.way != Way::Socket {
+        // No longer datagram can be given its checksum.
+        let hop = &mut packet.scratch().hop;
+        hop.mtu = hop.mtu.min(MAX_FRAME as u16);
     }
     keep_order(packet)
 }

@@ -6,7 +6,7 @@ use upf_tables::mapped;
 use upf_tables::policy::{field, wide};
 
 use crate::context::{General, Packet, Path, Payload, Step, Stop};
-use crate::kernel::{from_here, likely, unlikely};
+use crate::kernel::{likely, opaque, unlikely};
 use crate::wire::{Cursor, EtherType, Ethernet, Header, Ipv4, Ipv6, Ipv6Extension, Ports, Tcp, VlanTag, protocol};
 use crate::{features, maps};
 
@@ -79,9 +79,10 @@ fn inspect_frame(packet: &mut Packet<General>) -> Step {
 #[inline(always)]
 fn take_length<P: Path>(packet: &mut Packet<P>, offset: u32, len: u32) -> Step {
     let room = packet.len.checked_sub(offset.wrapping_sub(packet.payload_at)).ok_or(Stop::MALFORMED)?;
-    if likely(len == room) {
+    if len == room {
         return Ok(());
     }
+    core::hint::cold_path();
     // Only the short frames of a data network are padded as a rule.
     if packet.is_tunnelled {
         packet.leave_tuned_path()?;
@@ -191,17 +192,19 @@ fn read_ports<P: Path>(packet: &mut Packet<P>, protocol: u32, transport: Cursor,
         Some(ports) if len >= (offset + Ports::LEN) as u32 => Ok(ports.both()),
         _ => Err(Stop::MALFORMED),
     };
-    if likely(protocol == protocol::UDP || protocol == protocol::TCP) || protocol == protocol::SCTP {
+    // The compiler would search all of these numbers as equals.
+    let rarer = opaque(protocol as usize);
+    if likely(protocol == protocol::UDP || protocol == protocol::TCP) || rarer == protocol::SCTP as usize {
         packet.flow.ports = word_at(0)?;
         packet.flow.fields |= field::PORTS;
-    } else if protocol == protocol::ESP {
+    } else if rarer == protocol::ESP as usize {
         packet.flow.ports = word_at(0)?;
-    } else if protocol == protocol::AH {
+    } else if rarer == protocol::AH as usize {
         packet.flow.ports = word_at(Ports::IN_AH)?;
     }
 
     if unlikely(features::clamps_mss())
-        && from_here(protocol as usize) as u32 == protocol::TCP
+        && rarer == protocol::TCP as usize
         && len >= Tcp::LEN as u32
         && transport.peek::<Tcp>().is_some_and(Tcp::is_syn)
     {

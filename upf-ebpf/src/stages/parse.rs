@@ -93,7 +93,7 @@ fn find<T: Copy, const N: usize>(
 
 #[inline(always)]
 fn is_gtp_ipv4(row: &Row, wanted: u32) -> bool {
-    wanted != 0 && find(&row.gtp_ipv4, |address| address == wanted, |address| address == 0).is_some()
+    find(&row.gtp_ipv4, |address| address == wanted, |address| address == 0).is_some_and(|address| address != 0)
 }
 
 #[inline(always)]

@@ -200,7 +200,12 @@ fn encapsulate<P: Path>(packet: &mut Packet<P>) -> Step {
     }
 
     if packet.has_ipv6_peer && !features::omits_udp6_checksum() && !add_checksum(packet.frame, udp_at, udp_len) {
-        return add_checksum_over_buffers(packet, udp_at, udp_len);
+        // The tuned path has only frames of one buffer, and it is too late to decline.
+        return if P::IS_TUNED {
+            Err(Reason::TooBig.into())
+        } else {
+            add_checksum_over_buffers(packet, udp_at, udp_len)
+        };
     }
     Ok(())
 }

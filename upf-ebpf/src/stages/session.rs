@@ -66,6 +66,7 @@ pub fn find_session<P: Path>(packet: &mut Packet<P>) -> Step {
 /// The lane that the index or the trie has for a key.
 #[inline(always)]
 fn elsewhere<P: Path>(packet: &Packet<P>, kind: Kind, instance: u32, bits: [u64; 2]) -> Option<Seen> {
+    core::hint::cold_path();
     let seen = Seen::lane(lookup::lane_of(&packet.row().geometry, kind, instance, bits)?)?;
     (!P::IS_TUNED || seen.state.has(State::TUNED)).then_some(seen)
 }
@@ -73,7 +74,7 @@ fn elsewhere<P: Path>(packet: &Packet<P>, kind: Kind, instance: u32, bits: [u64;
 #[inline(always)]
 fn by_teid<P: Path>(packet: &Packet<P>) -> Option<Seen> {
     let home = Seen::lane(packet.row().geometry.teid_home(packet.teid))?;
-    if likely(home.state.has(State::TEID_AT_HOME) && home.lane.binding.teid == packet.teid) {
+    if likely(home.state.has(State::TEID_AT_HOME)) && likely(home.lane.binding.teid == packet.teid) {
         return Some(home);
     }
     elsewhere(packet, Kind::Teid, 0, [packet.teid.into(), 0])
@@ -86,14 +87,14 @@ fn by_destination<P: Path>(packet: &Packet<P>) -> Option<Seen> {
     if packet.payload == Payload::Ipv4 {
         let address = packet.ip::<Ipv4>().ok()?.destination();
         let home = Seen::lane(geometry.ipv4_home(instance, address))?;
-        if likely(home.state.has_in(State::IPV4_AT_HOME, instance) && home.lane.binding.ipv4 == address) {
+        if likely(home.state.has_in(State::IPV4_AT_HOME, instance)) && likely(home.lane.binding.ipv4 == address) {
             return Some(home);
         }
         elsewhere(packet, Kind::V4, instance, [address.into(), 0])
     } else {
         let address = packet.ip::<Ipv6>().ok()?.destination();
         let home = Seen::lane(geometry.ipv6_home(instance, address[0]))?;
-        if likely(home.state.has_in(State::IPV6_AT_HOME, instance) && home.lane.binding.ipv6 == address[0]) {
+        if likely(home.state.has_in(State::IPV6_AT_HOME, instance)) && likely(home.lane.binding.ipv6 == address[0]) {
             return Some(home);
         }
         elsewhere(packet, Kind::V6, instance, address)

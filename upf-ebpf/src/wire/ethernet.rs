@@ -102,9 +102,10 @@ impl Link {
     pub fn parse(frame: Frame) -> Option<Self> {
         let mut cursor = frame.start();
         let ethertype = cursor.take::<Ethernet>()?.ethertype();
-        if likely(ethertype != EtherType::C_TAG) {
+        if ethertype != EtherType::C_TAG {
             return Some(Self { ethertype, vlan: 0, payload: cursor });
         }
+        core::hint::cold_path();
         let tag = cursor.take::<VlanTag>()?;
         Some(Self { ethertype: tag.ethertype(), vlan: (tag.control() & VlanTag::ID) as u16, payload: cursor })
     }
