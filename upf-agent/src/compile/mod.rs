@@ -6,6 +6,8 @@
 mod action;
 mod layout;
 mod pattern;
+#[cfg(test)]
+mod tests;
 
 use std::cmp::Reverse;
 
@@ -26,7 +28,7 @@ use crate::host::{Tunnel, wire_address};
 use crate::session::{Counted, Owner, Profile, Refusal, Rules, is_downlink};
 
 /// How a cell is to be set.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tuning {
     Meter {
         kbps: u64,

@@ -93,11 +93,11 @@ pub fn follow_answer(cx: &mut Context<'_>, mut original: Box<Session>, response:
     cx.save(original, &rules.urrs);
 }
 
-/// Puts a session whose buffer has been released back on the fast path, and saves it.
+/// Puts a session whose buffer has been released back on the tuned path, and saves it.
 pub fn released(cx: &mut Context<'_>, mut session: Box<Session>) {
     let rules = session.rules();
     if let Err(refusal) = cx.reinstall(&mut session, &rules) {
-        warn_limited!("session {:#x} stays off the fast path: {}", session.seid, refusal.reason);
+        warn_limited!("session {:#x} stays off the tuned path: {}", session.seid, refusal.reason);
     }
     cx.save(session, &rules.urrs);
 }
