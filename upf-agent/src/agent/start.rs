@@ -16,7 +16,7 @@ use super::{Agent, migrate};
 use crate::clock;
 use crate::config::Config;
 use crate::config::catalog::Catalog;
-use crate::datapath::{self, Datapath, Rings};
+use crate::datapath::{self, Datapath, Predecessor, Rings, Sizes};
 use crate::gtpu::{Endpoints, Exceptions, Paths};
 use crate::host::{BusyPoll, Topology, Udp, Waker, Wire, host_stack};
 use crate::install::{Buffers, EndMarkers, Installer};
@@ -112,7 +112,12 @@ fn open_datapath(
 ) -> anyhow::Result<(Datapath, Rings)> {
     let adopted = legacy.and_then(|legacy| legacy.tables);
     let predecessor = legacy.and_then(|legacy| legacy.predecessor.as_ref());
-    match Datapath::open(config, adopted, predecessor, numa_node, waker) {
+    let sizes = predecessor.into_iter().map(Predecessor::sizes).fold(Sizes::configured(config), Sizes::max);
+    let opened = Datapath::open(config, adopted, sizes, numa_node, waker);
+    if let (Ok((datapath, _)), Some(predecessor), None) = (&opened, predecessor, adopted) {
+        datapath.inherit_labels(predecessor);
+    }
+    match opened {
         Err(error) if legacy.is_none() => datapath::detach(&config.pin_dir).and(Err(error)),
         Err(error) if adopted.is_none() => Err(migrate::abandon(config, error)),
         opened => opened,

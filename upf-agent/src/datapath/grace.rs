@@ -1,6 +1,6 @@
 //! Grace periods: after one, no packet still runs on what was unpublished before it.
 
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread::{self, Thread};
@@ -9,6 +9,7 @@ use std::{io, time};
 use anyhow::Context;
 use aya::maps::{Array, IterableMap, MapData};
 
+use super::pins::MapAttributes;
 use crate::host::Waker;
 
 /// The kernel waits for running programs whenever a map of maps is updated. Unlike `membarrier`, that also works on
@@ -18,21 +19,29 @@ struct Barrier {
     inner: Array<MapData, u32>,
 }
 
-fn bpf(command: i32, attributes: &[u64]) -> io::Result<i32> {
-    // SAFETY: the attributes are readable for the size given, and the callers keep what they point to alive.
-    let result = unsafe { libc::syscall(libc::SYS_bpf, command, attributes.as_ptr(), size_of_val(attributes)) };
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
+/// `union bpf_attr` for `BPF_MAP_UPDATE_ELEM`.
+#[repr(C)]
+struct Update<'a> {
+    map_fd: u64,
+    key: &'a u32,
+    value: &'a i32,
+    flags: u64,
 }
 
 impl Barrier {
     fn new() -> anyhow::Result<Self> {
-        const MAP_CREATE: i32 = 0;
-        const ARRAY_OF_MAPS: u64 = 12;
+        const ARRAY_OF_MAPS: u32 = 12;
+        const WORD: u32 = size_of::<u32>() as u32;
         let inner = Array::<MapData, u32>::create(1, 0)?;
-        // Type and key size; value size and entries; flags and the inner map.
-        let outer = bpf(MAP_CREATE, &[ARRAY_OF_MAPS | 4 << 32, 4 | 1 << 32, (Self::fd(&inner) as u64) << 32])?;
-        // SAFETY: the descriptor is new.
-        Ok(Self { outer: unsafe { OwnedFd::from_raw_fd(outer) }, inner })
+        let outer = MapAttributes {
+            map_type: ARRAY_OF_MAPS,
+            key_size: WORD,
+            value_size: WORD,
+            max_entries: 1,
+            inner_map_fd: Self::fd(&inner) as u32,
+            ..MapAttributes::default()
+        };
+        Ok(Self { outer: outer.create()?, inner })
     }
 
     fn fd(array: &Array<MapData, u32>) -> i32 {
@@ -42,8 +51,10 @@ impl Barrier {
     fn wait(&self) {
         const MAP_UPDATE: i32 = 2;
         let (key, value) = (0_u32, Self::fd(&self.inner));
-        let attributes = [self.outer.as_raw_fd() as u64, &raw const key as u64, &raw const value as u64, 0];
-        if let Err(error) = bpf(MAP_UPDATE, &attributes) {
+        let update = Update { map_fd: self.outer.as_raw_fd() as u64, key: &key, value: &value, flags: 0 };
+        // SAFETY: the attributes, and what they point to, are readable during the call.
+        if unsafe { libc::syscall(libc::SYS_bpf, MAP_UPDATE, &raw const update, size_of::<Update>()) } < 0 {
+            let error = io::Error::last_os_error();
             warn_limited!("cannot wait for the kernel's grace period, so waiting a second instead: {error}");
             thread::sleep(time::Duration::from_secs(1));
         }

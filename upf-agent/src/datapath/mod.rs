@@ -26,4 +26,5 @@ pub use memory::Heap;
 pub use pins::{detach, discard_tables, pinned_identity, pinned_meta, prepare_pin_dir};
 pub use predecessor::Predecessor;
 pub use rows::Path;
+pub use sizes::Sizes;
 pub use tables::{Datapath, Retired};

@@ -69,7 +69,7 @@ impl Predecessor {
         self.meta.geometry.slot_mask + 1
     }
 
-    pub(super) fn sizes(&self) -> Sizes {
+    pub fn sizes(&self) -> Sizes {
         let geometry = &self.meta.geometry;
         Sizes {
             max_sessions: self.meta.max_sessions,
@@ -97,7 +97,7 @@ impl Predecessor {
 
 impl Datapath {
     /// Keeps the traffic classes' labels, so that their statistics can go on.
-    pub(super) fn inherit_labels(&self, old: &Predecessor) {
+    pub fn inherit_labels(&self, old: &Predecessor) {
         for label in 0..CLASSES as u32 / 2 {
             let word: u64 = old.heap.read(offset(old.meta.geometry.classes + label));
             self.heap.write(self.geometry.classes + label, word.bytes());

@@ -20,7 +20,6 @@ use super::links::Links;
 use super::load::{self, Rings};
 use super::memory::{Heap, Mapping};
 use super::policies::Policies;
-use super::predecessor::Predecessor;
 use super::rows::Rows;
 use super::sizes::Sizes;
 use crate::clock::Jiffies;
@@ -61,21 +60,18 @@ pub struct Datapath {
 }
 
 impl Datapath {
-    /// Loads the program over the tables that `adopted` describes, or over new ones with room for all that a
-    /// predecessor's hold. Nothing is attached yet.
+    /// Loads the program over the tables that `adopted` describes, or over new ones of these sizes. Nothing is attached
+    /// yet.
     pub fn open(
         config: &Config,
         adopted: Option<Meta>,
-        predecessor: Option<&Predecessor>,
+        sizes: Sizes,
         numa_node: Option<u32>,
         waker: Arc<Waker>,
     ) -> anyhow::Result<(Self, Rings)> {
         let meta = match adopted {
             Some(meta) => meta,
-            None => {
-                let sizes = predecessor.into_iter().map(Predecessor::sizes).fold(Sizes::configured(config), Sizes::max);
-                load::create(config, sizes.lay_out()?, numa_node)?
-            }
+            None => load::create(config, sizes.lay_out()?, numa_node)?,
         };
         let mut loaded = load::load(config, &meta)?;
         let clock = Injected { kind: inject::CLOCK, ..Injected::zeroed() };
@@ -100,9 +96,6 @@ impl Datapath {
             grace: Grace::start(waker)?,
             retired: VecDeque::new(),
         };
-        if let Some(predecessor) = predecessor.filter(|_| adopted.is_none()) {
-            datapath.inherit_labels(predecessor);
-        }
         Ok((datapath, loaded.rings))
     }
 

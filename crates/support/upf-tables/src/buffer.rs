@@ -1,5 +1,6 @@
 //! The packets of idle UEs: pools of buffers in the heap, and a queue of them for each session.
 
+pub use crate::layout::Pool;
 use crate::layout::{Ref, UNIT};
 use crate::{MAX_FRAME, plain};
 
@@ -75,19 +76,7 @@ pub const BUFFER_UNITS: [u32; 2] = [64, ((MAX_FRAME + size_of::<Buffered>()) / U
 /// The most words in a pool's bitmap.
 pub const MAX_POOL_WORDS: u32 = 4096;
 
-/// A pool of equal buffers.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pool {
-    /// One bit for each buffer, set while it is taken.
-    pub bitmap: Ref,
-    /// Words in the bitmap.
-    pub words: u32,
-    /// The first buffer.
-    pub buffers: Ref,
-}
-
-plain!(Buffered = 32, Pool = 12);
+plain!(Buffered = 32);
 
 #[cfg(test)]
 mod tests {

@@ -5,30 +5,11 @@
 
 use crate::counter::Count;
 use crate::hop::PEER_HOPS;
+pub use crate::layout::Direction;
 use crate::layout::{MAX_UNITS, Ref};
 use crate::limit::Bucket;
 use crate::network::MAX_INSTANCES;
 use crate::plain;
-
-/// Which way a packet goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Direction {
-    /// From the UE.
-    Uplink,
-    /// Towards the UE.
-    Downlink,
-}
-
-impl Direction {
-    /// Both, in the order of their numbers.
-    pub const BOTH: [Self; 2] = [Self::Uplink, Self::Downlink];
-
-    /// The direction for a flag that is set for downlink.
-    #[inline(always)]
-    pub const fn downlink_if(is_downlink: bool) -> Self {
-        if is_downlink { Self::Downlink } else { Self::Uplink }
-    }
-}
 
 /// One direction of a session.
 #[repr(C)]

@@ -1,7 +1,5 @@
 //! Where things are: the heap's regions, and the lane that each key prefers.
 
-use crate::buffer::Pool;
-use crate::lane::Direction;
 use crate::plain;
 
 /// Bytes in the heap's unit of allocation.
@@ -19,6 +17,38 @@ pub const MAX_UNITS: u32 = 1 << 27;
 
 /// The place of an object in the heap, in units. Zero means none.
 pub type Ref = u32;
+
+/// Which way a packet goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Direction {
+    /// From the UE.
+    Uplink,
+    /// Towards the UE.
+    Downlink,
+}
+
+impl Direction {
+    /// Both, in the order of their numbers.
+    pub const BOTH: [Self; 2] = [Self::Uplink, Self::Downlink];
+
+    /// The direction for a flag that is set for downlink.
+    #[inline(always)]
+    pub const fn downlink_if(is_downlink: bool) -> Self {
+        if is_downlink { Self::Downlink } else { Self::Uplink }
+    }
+}
+
+/// A pool of equal buffers.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pool {
+    /// One bit for each buffer, set while it is taken.
+    pub bitmap: Ref,
+    /// Words in the bitmap.
+    pub words: u32,
+    /// The first buffer.
+    pub buffers: Ref,
+}
 
 /// How keys are spread over the lanes, and where the heap's regions are. Fixed when the tables are made.
 ///
@@ -129,7 +159,7 @@ pub struct Meta {
     pub geometry: Geometry,
 }
 
-plain!(Geometry = 80, Meta = 104);
+plain!(Pool = 12, Geometry = 80, Meta = 104);
 
 #[cfg(test)]
 mod tests {

@@ -2,8 +2,7 @@
 
 use crate::atomic::{AtomicI64, AtomicU64};
 
-use crate::lane::Direction;
-use crate::layout::{Geometry, LINE_UNITS, Ref};
+use crate::layout::{Direction, Geometry, LINE_UNITS, Ref};
 
 /// A bit-rate limit. A [lane](crate::lane::Lane) may stand in for its first half.
 ///
