@@ -17,7 +17,7 @@ use upf_tables::slot::Head;
 use upf_tables::{Address, MAX_FRAME};
 
 use crate::call::Returned;
-use crate::kernel::{below, copy_words};
+use crate::kernel::{below, copy_words, predicted};
 use crate::maps::{self, Object};
 use crate::wire::{Cursor, Frame, Header};
 
@@ -278,6 +278,8 @@ pub struct Scratch {
 #[repr(C)]
 pub struct Workspace {
     pub row: Row,
+    /// The policies of the tuned path's last plain packet and last G-PDU.
+    last_policies: [u32; 2],
     pub scratch: Scratch,
 }
 
@@ -489,7 +491,9 @@ impl<P: Path> Packet<P> {
     pub fn set_binding(&mut self, lane: &'static Lane, binding: &'static Binding) -> Step {
         if P::IS_TUNED {
             self.found.lane = lane;
-            self.found.policy = Object::at(binding.policy).ok_or(Stop::MALFORMED)?;
+            // Most sessions share their policy, so its rules can be matched while the lane is on its way from memory.
+            let last = &mut self.workspace().last_policies[usize::from(self.is_tunnelled)];
+            self.found.policy = Object::at(predicted(binding.policy, last)).ok_or(Stop::MALFORMED)?;
         } else {
             copy_words(&mut self.workspace().scratch.binding, binding);
         }

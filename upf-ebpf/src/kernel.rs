@@ -75,6 +75,17 @@ pub fn opaque(mut value: usize) -> usize {
     value
 }
 
+/// `value`, taken from `last` if they are equal. The CPU predicts that they are, and goes on without waiting for `value`.
+#[inline(always)]
+pub fn predicted(value: u32, last: &mut u32) -> u32 {
+    let guess = *last;
+    if likely(opaque((value ^ guess) as usize) == 0) {
+        return guess;
+    }
+    *last = value;
+    value
+}
+
 /// The condition, which the compiler is to expect to hold.
 #[inline(always)]
 pub fn likely(condition: bool) -> bool {
