@@ -44,6 +44,8 @@ fn wake(network: &Network, stream: &Numbered, gnb: usize) -> Result<()> {
     network.control("idle 0")?;
     network
         .await_core("the UPF to buffer", |ue| ue["connected"] == false && ue["sessions"][0]["downlink"].is_null())?;
+    // The core counts the UE as idle before the gNB has the release command.
+    network.await_ran("the UE to be idle", |status| !status.ues[0].connected)?;
     network.control(&format!("move 0 {gnb}"))?;
     network.control("coverage 0 false")?;
     stream.send(50)?;
