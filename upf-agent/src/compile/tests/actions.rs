@@ -293,3 +293,21 @@ fn each_predefined_rule_is_an_action_of_its_own() {
     activating(&["barred"; 254]).compile();
     activating(&["barred"; 255]).assert_refused("at most 254");
 }
+
+#[test]
+fn a_gbr_flow_keeps_a_limit_that_no_other_flow_has_in_an_extra_of_its_own() {
+    let guaranteed = CreateQer { gbr: Some(BitRate { uplink_kbps: 0, downlink_kbps: 5 }), ..qer(3) };
+    let case = Case::new().qer(limited(1, 0, 200)).qer(limited(2, 0, 100)).flow(&[3, 4]);
+    let outcome = case.with(|rules| rules.qers.extend([guaranteed, limited(4, 0, 7)])).compile();
+
+    let meter_of = |qer| outcome.asked.cell_of(Owner::Qer(qer, true)).unwrap().1;
+    let first_meter = |number| outcome.read::<Extra>(Downlink, outcome.action(Downlink, number).extra.into()).meters[0];
+    assert_eq!([1, 2].map(first_meter), [2, 4].map(meter_of));
+}
+
+#[test]
+fn the_dnn_selects_the_data_network_of_both_lanes() {
+    let mut case = Case::new();
+    case.profile.dnn = Some("tagged".into());
+    assert_eq!(case.compile().lanes.map(|lane| lane.binding.state.instance()), [2, 2]);
+}

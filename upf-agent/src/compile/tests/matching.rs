@@ -242,3 +242,70 @@ fn rules_that_no_packet_can_reach_or_that_are_too_many_are_refused() {
     assert_eq!(with_ports(383).compile().pdr_of(Packet { remote: (SERVER, 383), ..UP }), Some(3));
     with_ports(384).assert_refused("more than 384 rules");
 }
+
+#[test]
+fn a_filter_that_names_the_ports_of_one_end_matches_no_packet_without_ports() {
+    for flow in ["permit out 17 from any 53 to assigned", "permit out 17 from any to assigned 40000"] {
+        let outcome = Case::filtered(flow).compile();
+        assert_eq!([UP, Packet { fields: UDP, ..UP }].map(|it| outcome.pdr_of(it)), [Some(3), Some(1)], "{flow}");
+
+        // The program need not look past the filter of so plain an IPv6 rule.
+        let first = outcome.read::<Header>(Uplink, 0).lists[List::TunnelledIpv6 as usize];
+        assert!(!outcome.read::<WideRule>(Uplink, first.into()).tests_more(), "{flow}");
+    }
+}
+
+#[test]
+fn the_combinations_of_a_filter_are_bounded_even_if_they_make_no_rule() {
+    let ports = |count: u16| (1..=count).map(|port| port.to_string()).collect::<Vec<_>>().join(",");
+    // No packet has both a flow label and an IPv4 address.
+    let with_ports = |count: u16| {
+        let flow = format!("permit out 17 from {SERVER} {} to assigned {}", ports(count), ports(16));
+        Case::filtered(SdfFilter { flow_label: Some(1), ..flow.as_str().into() })
+    };
+    assert_eq!(with_ports(24).compile().pdr_of(UP), Some(1));
+    with_ports(25).assert_refused("more than 384 rules");
+}
+
+#[test]
+fn a_binding_has_the_data_network_but_neither_a_route_nor_an_ethernet_sessions_address() {
+    let only_routes = |rules: &mut Rules| {
+        for pdr in &mut rules.pdrs {
+            pdr.pdi.ue_ip_addresses.clear();
+            pdr.pdi.framed_routes = vec![FramedRoute("10.9.0.0/24".into())];
+            pdr.pdi.framed_ipv6_routes = vec![FramedRoute("2001:db8:9::/48".into())];
+        }
+    };
+    for case in [Case::new().with(only_routes), Case::new().of_type(PdnType::Ethernet)] {
+        let bindings = case.compile().lanes.map(|lane| lane.binding);
+        assert_eq!(bindings.map(|it| (it.ipv4, it.ipv6, it.state.instance())), [(0, 0, 1); 2]);
+    }
+}
+
+#[test]
+fn an_ethernet_filter_without_an_ip_filter_takes_any_ports() {
+    let filter = EthernetPacketFilter { ethertype: Some(0x0800), ..EthernetPacketFilter::default() };
+    let outcome = Case::new().ahead(|pdr| pdr.pdi.ethernet_packet_filters = vec![filter.clone()]).compile();
+    let frame = Packet { extras: wide::IS_IP | 0x0800 << wide::ETHERTYPE_SHIFT, ..UP };
+    assert_eq!(outcome.first_in(List::TunnelledOther, frame), Some(3));
+}
+
+#[test]
+fn a_predefined_rule_matches_only_its_flows() {
+    let outcome = Case::new().with(|rules| rules.pdrs[1].activate_predefined_rules = vec!["video".into()]).compile();
+    let video = Packet { fields: TCP | field::PORTS, remote: (SERVER, 443), ..DOWN };
+    assert_eq!([video, DOWN].map(|it| outcome.pdr_of(it)), [Some(2), None]);
+}
+
+#[test]
+fn a_pdr_without_addresses_takes_ipv6_unless_the_session_is_ipv4() {
+    let without_addresses = |rules: &mut Rules| rules.pdrs = vec![pdr(1, SourceInterface::Access, Some(TEID), &[])];
+    let of_type = |pdn_type| Case::new().with(without_addresses).of_type(pdn_type).compile().pdr_of(UP_V6);
+    assert_eq!([PdnType::Ipv4v6, PdnType::Ipv4].map(of_type), [Some(1), None]);
+}
+
+#[test]
+fn buffered_uplink_takes_no_end_marker() {
+    let outcome = Case::new().with(|rules| rules.fars[0].apply_action = ApplyAction::BUFF).compile();
+    assert_eq!(outcome.first_in(List::EndMarkers, UP), None);
+}
