@@ -311,3 +311,23 @@ fn the_dnn_selects_the_data_network_of_both_lanes() {
     case.profile.dnn = Some("tagged".into());
     assert_eq!(case.compile().lanes.map(|lane| lane.binding.state.instance()), [2, 2]);
 }
+
+#[test]
+fn the_default_qfi_marks_what_enters_here_but_not_what_is_relayed() {
+    let from = |source_interface| {
+        let case = Case::new().qer(CreateQer { qfi: Some(Qfi(9)), ..qer(1) }).with(|rules| {
+            rules.pdrs.push(pfcp::CreatePdr { precedence: Some(1), ..pdr(3, source_interface, Some(7), &[UE]) });
+            parameters(rules, 1).interface_type = Some(InterfaceType::N3);
+        });
+        let outcome = case.compile();
+        let lane = if outcome.action(Downlink, 2).pdr == 3 { Downlink } else { Uplink };
+        outcome.action(lane, 2).container.qfi()
+    };
+    assert_eq!([SourceInterface::CpFunction, SourceInterface::Core].map(from), [9, 0]);
+}
+
+#[test]
+fn an_action_that_drops_keeps_its_traffic_class() {
+    let outcome = Case::new().applying(ApplyAction::DROP).compile();
+    assert_eq!([outcome.uplink().class, outcome.downlink().class], [2, 3]);
+}

@@ -305,7 +305,8 @@ fn a_pdr_without_addresses_takes_ipv6_unless_the_session_is_ipv4() {
 }
 
 #[test]
-fn buffered_uplink_takes_no_end_marker() {
-    let outcome = Case::new().with(|rules| rules.fars[0].apply_action = ApplyAction::BUFF).compile();
-    assert_eq!(outcome.first_in(List::EndMarkers, UP), None);
+fn uplink_that_is_buffered_or_goes_to_the_smf_takes_no_end_marker() {
+    let buffered = Case::new().with(|rules| rules.fars[0].apply_action = ApplyAction::BUFF);
+    let to_smf = Case::new().with(|rules| rules.fars[0] = far(1, DestinationInterface::CpFunction, Some((5, GNB))));
+    assert_eq!([buffered, to_smf].map(|case| case.compile().first_in(List::EndMarkers, UP)), [None; 2]);
 }
